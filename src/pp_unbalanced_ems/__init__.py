@@ -1,0 +1,1 @@
+"""Optimal, AC-exact scheduling of unbalanced distribution feeders and microgrids."""

@@ -1,0 +1,66 @@
+"""A cost or an emission per hour, as a function of power."""
+
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..feeder.arrays import RealArray
+from ..parameters import NonNegative, Number, Parameters, Positive
+
+
+class Curve(Parameters):
+    """Per hour, at power x in kW (or kvar): constant + linear·x + quadratic·x² + a piecewise-linear part.
+
+    That part is given as `points` (x, value per hour), or as `blocks` (size, value per kWh) that fill up from zero.
+    """
+
+    constant: Number = 0.0
+    linear: Number = 0.0
+    quadratic: NonNegative = 0.0
+    points: tuple[tuple[Number, Number], ...] = ()
+    blocks: tuple[tuple[Positive, Number], ...] = ()
+
+    def check(self) -> None:
+        if self.points and self.blocks:
+            raise self.refuse("give points or blocks, not both.")
+        if len(self.points) == 1 or any(left[0] >= right[0] for left, right in pairwise(self.points)):
+            raise self.refuse("points needs two or more pairs, in order of rising power.")
+
+    @property
+    def corners(self) -> RealArray:
+        """The (corners, 2) powers and values of the piecewise-linear part, which also bound the power."""
+        if self.blocks:
+            return np.cumsum([(0.0, 0.0), *((size, size * price) for size, price in self.blocks)], axis=0)
+        return np.array(self.points).reshape(-1, 2)
+
+    def at(self, power: RealArray, on: RealArray | float = 1.0) -> RealArray:
+        pieces = np.interp(power, *self.corners.T) if len(self.corners) else 0.0
+        return on * (self.constant + pieces) + self.linear * power + self.quadratic * power**2
+
+    def add_to(self, block: pyo.Block, power: Any, periods: range, on: Any = None) -> list[Any]:
+        """The value in each period, with its variables on `block`. `on[t]` is 0 where a committed unit is off."""
+        status = [1.0 if on is None else on[t] for t in periods]
+        values = [self.constant * status[t] + self.linear * power[t] for t in periods]
+        if self.quadratic:
+            values = [values[t] + self.quadratic * power[t] ** 2 for t in periods]
+        if not len(self.corners):
+            return values
+        (first_power, first_value), (widths, rises) = self.corners[0].tolist(), np.diff(self.corners, axis=0).T
+        pieces, slopes = range(len(widths)), (rises / widths).tolist()
+        block.filled = pyo.Var(pieces, periods, bounds=lambda _, k, t: (0, float(widths[k])), initialize=0)
+        block.total = pyo.Constraint(
+            periods, rule=lambda b, t: power[t] == first_power * status[t] + sum(b.filled[k, t] for k in pieces)
+        )
+        if (np.diff(slopes) < -1e-12).any():  # a cheaper piece further up must not fill first
+            block.full = pyo.Var(pieces[:-1], periods, within=pyo.Binary)
+            block.is_full = pyo.Constraint(
+                pieces[:-1], periods, rule=lambda b, k, t: b.filled[k, t] >= float(widths[k]) * b.full[k, t]
+            )
+            block.in_order = pyo.Constraint(
+                pieces[:-1], periods, rule=lambda b, k, t: b.filled[k + 1, t] <= float(widths[k + 1]) * b.full[k, t]
+            )
+        return [
+            values[t] + first_value * status[t] + sum(slopes[k] * block.filled[k, t] for k in pieces) for t in periods
+        ]

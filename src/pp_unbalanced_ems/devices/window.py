@@ -1,0 +1,52 @@
+"""The stretch of a study that one model covers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from ..feeder.arrays import RealArray
+from ..profiles.table import Measure, Profiles
+
+
+@dataclass(frozen=True)
+class Window:
+    """Periods count from 0 in every window; `start` is the study's number for the first."""
+
+    profiles: Profiles
+    start: int
+    length: int
+    energy_price_per_kwh: float = 1.0  # the order of the dearest energy, to price what a window leaves to the next
+
+    @property
+    def periods(self) -> range:
+        return range(self.length)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.start, self.start + self.length)
+
+    @property
+    def step_hours(self) -> float:
+        return self.profiles.step_hours
+
+    @property
+    def periods_after(self) -> int:
+        """How many periods of the study follow this window."""
+        return self.profiles.periods - self.start - self.length
+
+    @property
+    def clock_hours(self) -> RealArray:
+        """The start of each period, in hours since the midnight of the study's first day."""
+        return self.profiles.clock_hours[self.span]
+
+    def series(
+        self, value: float | str, owner: str = "series", measure: Measure = "plain", least: float = -np.inf
+    ) -> RealArray:
+        """A number or a profile column, for each period of the window."""
+        values = self.profiles.series(value, owner, measure)[self.span]
+        if (values < least).any():
+            t = int(np.argmax(values < least))
+            where = f' in column "{value}" at {self.profiles.label(self.start + t)}' if isinstance(value, str) else ""
+            raise InputError(f"{owner}: must be at least {least:g}, but is {values[t]:g}{where}.")
+        return values

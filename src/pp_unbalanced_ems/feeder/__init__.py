@@ -1,0 +1,1 @@
+"""Nodes, branches, loads, the power flow and its derivatives: NumPy and SciPy alone."""

@@ -1,0 +1,93 @@
+"""Loads as two-terminal branches whose power depends on the magnitude of their voltage."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import ComplexArray, IntArray, RealArray
+
+Piece = tuple[float, float, float, float]  # c0 + c1·v + c2·v² + ce·v^exponent
+CONSTANT_POWER: Piece = (1, 0, 0, 0)
+CONSTANT_IMPEDANCE: Piece = (0, 0, 1, 0)
+_DROPOUT_STEEPNESS = 500.0
+
+
+@dataclass(frozen=True)
+class VoltageLaw:
+    """The shares of nominal P and Q that a load draws at v, its voltage over its rated voltage.
+
+    `edges` part v into four ranges, each closed at its top, with one piece for each.
+    """
+
+    edges: tuple[float, float, float] = (0.0, 0.0, np.inf)
+    active: tuple[Piece, ...] = (CONSTANT_POWER,) * 4
+    reactive: tuple[Piece, ...] = (CONSTANT_POWER,) * 4
+    exponents: tuple[float, float] = (0.0, 0.0)
+    dropout_pu: float = 0.0  # above the lowest edge, the load fades out below this voltage
+
+
+@dataclass(frozen=True)
+class LoadBranch:
+    name: str
+    pair: tuple[int, int]
+    rated_pu: float
+    power_pu: complex  # nominal
+    law: VoltageLaw
+
+
+class LoadSet:
+    """All load branches as arrays."""
+
+    def __init__(self, branches: Sequence[LoadBranch]) -> None:
+        self.names = [branch.name for branch in branches]
+        self.pairs: IntArray = np.array([branch.pair for branch in branches], dtype=int).reshape(-1, 2)
+        self.rated_pu: RealArray = np.array([branch.rated_pu for branch in branches], dtype=float)
+        self.power_pu: ComplexArray = np.array([branch.power_pu for branch in branches], dtype=complex)
+        laws = [branch.law for branch in branches]
+        self._edges = np.array([law.edges for law in laws], dtype=float).reshape(-1, 3).T[:, :, None]
+        pieces = np.array([(law.active, law.reactive) for law in laws], dtype=float).reshape(-1, 2, 4, 4)
+        self._pieces = pieces.transpose(1, 3, 0, 2).reshape(2, 4, -1)  # (P or Q, term, load·range)
+        self._exponents = np.array([law.exponents for law in laws], dtype=float).reshape(-1, 2).T[:, :, None]
+        self._dropout_pu = np.array([law.dropout_pu for law in laws], dtype=float)[:, None]
+        self._has_exponents = bool(pieces[..., 3].any())
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def drawn(self, nominal: ComplexArray, across_pu: RealArray, order: int = 0) -> list[ComplexArray]:
+        """The power s drawn at voltage magnitude m; with `order=2` also m·s' and m²·s''. All (loads, periods)."""
+        v = across_pu / self.rated_pu[:, None]
+        ranges = (v > self._edges[0]) * (1 + (v > self._edges[1]) * (1 + (v > self._edges[2])))
+        c0, c1, c2, ce = self._pieces[:, :, 4 * np.arange(len(self))[:, None] + ranges].swapaxes(0, 1)
+        linear, square, e = c1 * v, c2 * (v * v), self._exponents
+        free = ce * v**e if self._has_exponents else 0.0
+        shares = [c0 + linear + square + free]
+        if order:
+            shares += [linear + 2 * square + e * free, 2 * square + e * (e - 1) * free]
+        if self._dropout_pu.any():
+            shares = self._fade(shares, v, (self._dropout_pu > 0) & (ranges > 0))
+        return [nominal.real * share[0] + 1j * (nominal.imag * share[1]) for share in shares]
+
+    def _fade(self, shares: list[RealArray], v: RealArray, fading: np.ndarray) -> list[RealArray]:
+        step = np.where(fading, np.tanh(_DROPOUT_STEEPNESS * (v - self._dropout_pu)), 1.0)
+        on = (1 + step) / 2
+        if len(shares) == 1:
+            return [shares[0] * on]
+        slope = _DROPOUT_STEEPNESS * v * (1 - step**2) / 2
+        bend = -2 * _DROPOUT_STEEPNESS * v * step * slope
+        s0, s1, s2 = shares
+        return [s0 * on, s1 * on + s0 * slope, s2 * on + 2 * s1 * slope + s0 * bend]
+
+
+@dataclass(frozen=True)
+class Demand:
+    """Nominal load power over time. Loads share rows of multipliers, which keeps a long study small."""
+
+    power_pu: ComplexArray  # (loads,)
+    rows: IntArray  # (loads,)
+    multipliers: ComplexArray  # (rows, periods); the real part scales P and the imaginary part Q
+
+    def during(self, periods: slice) -> ComplexArray:
+        multipliers = self.multipliers[:, periods][self.rows]
+        return self.power_pu.real[:, None] * multipliers.real + 1j * self.power_pu.imag[:, None] * multipliers.imag

@@ -1,0 +1,111 @@
+"""The feeder: nodes, branches and loads, and their matrices at any tap and capacitor settings."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import topology
+from .arrays import GROUND, BoolArray, ComplexArray, IntArray, Pattern, RealArray
+from .elements import Branch, CapacitorBank, Nodes, Tap
+from .loads import LoadSet
+
+
+class Feeder:
+    """A multi-phase network in per unit.
+
+    Its *state* is the voltage of every node followed by the current into every conductor of every branch.
+    Its *settings* are the ratio of every tap followed by the steps in service of every capacitor bank.
+    """
+
+    def __init__(
+        self,
+        nodes: Nodes,
+        branches: Sequence[Branch],
+        loads: LoadSet,
+        taps: Sequence[Tap] = (),
+        capacitors: Sequence[CapacitorBank] = (),
+    ) -> None:
+        self.nodes, self.branches, self.loads, self.taps, self.capacitors = nodes, branches, loads, taps, capacitors
+        self.initial_settings: RealArray = np.array(
+            [tap.initial_pu for tap in taps] + [bank.initial_steps for bank in capacitors], dtype=float
+        )
+        n = len(nodes)
+        sizes = np.array([len(branch.nodes) for branch in branches])
+        self.first_conductor: IntArray = np.append(0, np.cumsum(sizes))  # (branches + 1,)
+        self.conductor_nodes: IntArray = np.concatenate([branch.nodes for branch in branches])
+        self.conductor_branch: IntArray = np.repeat(np.arange(len(branches)), sizes)
+        self.base_amps: RealArray = np.concatenate([branch.base_amps for branch in branches])
+        self.rated_pu: RealArray = np.concatenate([branch.rated_amps for branch in branches]) / self.base_amps
+        self.state_size = n + len(self.conductor_nodes)
+        self.norton: ComplexArray = np.zeros(self.state_size, dtype=complex)  # state = expansion @ v - norton
+        for k, branch in enumerate(branches):
+            if branch.norton is not None:
+                self.norton[self.currents_of(k)] = branch.norton
+
+        self._entries = np.concatenate([branch.admittance.ravel() for branch in branches])
+        self._first_entry = np.append(0, np.cumsum(sizes**2))
+        owner = np.repeat(np.arange(len(branches)), sizes**2)
+        row, column = np.divmod(np.arange(len(owner)) - self._first_entry[owner], sizes[owner])
+        row, column = row + self.first_conductor[owner], self.conductor_nodes[column + self.first_conductor[owner]]
+        own = np.arange(n)
+        self.pattern = Pattern(np.append(self.conductor_nodes[row], own), np.append(column, own), (n, n))
+        self._expansion = Pattern(np.append(n + row, own), np.append(column, own), (self.state_size, n))
+        conductors = np.arange(n, self.state_size)
+        # (nodes, state): sums the conductors' currents at each node
+        self.gather = Pattern(self.conductor_nodes, conductors, (n, self.state_size)).matrix(np.ones(len(conductors)))
+
+        bare = self.pattern.matrix(np.append(self._entries, np.zeros(n)))
+        sources = self.conductor_nodes[self.conductors_of_kind("grid")]
+        self.live: BoolArray = topology.reached(bare, sources, loads.pairs)
+        self.ungrounded: BoolArray = topology.ungrounded(nodes, branches) & self.live
+        # A star point that only loads touch
+        self.dangling: BoolArray = self.live & ~topology.reached(bare, sources, loads.pairs[:0])
+
+    def currents_of(self, branch: int) -> IntArray:
+        """Where the branch's conductor currents stand in the state."""
+        return len(self.nodes) + np.arange(self.first_conductor[branch], self.first_conductor[branch + 1])
+
+    def conductors_of_kind(self, *kinds: str) -> IntArray:
+        """The conductors of such branches, except those that end at ground."""
+        chosen = np.array([branch.kind in kinds for branch in self.branches])
+        return np.flatnonzero(chosen[self.conductor_branch] & (self.conductor_nodes != GROUND))
+
+    def admittance(self, settings: RealArray) -> sp.csc_array:
+        """The nodal admittance matrix without loads. Dead nodes are tied to ground to keep it regular."""
+        return self.pattern.matrix(np.append(self._entries_at(settings), ~self.live))
+
+    def expansion(self, settings: RealArray) -> sp.csr_array:
+        """The (state, nodes) matrix from node voltages to the state."""
+        return self._expansion.matrix(np.append(self._entries_at(settings), np.ones(len(self.nodes)))).tocsr()
+
+    def tap_derivatives(self, settings: RealArray, voltages: ComplexArray) -> ComplexArray:
+        """The (state, taps) change of the state with each tap while the node voltages stand still."""
+        derivatives = np.zeros((self.state_size, len(self.taps)), dtype=complex)
+        grounded = np.append(voltages, 0)
+        for k, tap in enumerate(self.taps):
+            tapped = self._tapped_admittance(tap, settings) * np.add.outer(1.0 * tap.conductors, tap.conductors)
+            derivatives[self.currents_of(tap.branch), k] = (
+                -tapped @ grounded[self.branches[tap.branch].nodes] / settings[k]
+            )
+        return derivatives
+
+    def _entries_at(self, settings: RealArray) -> ComplexArray:
+        entries = self._entries.copy()
+        for k in np.flatnonzero(settings != self.initial_settings).tolist():
+            if k < len(self.taps):
+                tap = self.taps[k]
+                branch, admittance = tap.branch, tap.untapped + self._tapped_admittance(tap, settings)
+            else:
+                bank = self.capacitors[k - len(self.taps)]
+                branch, admittance = bank.branch, bank.admittances[round(settings[k])]
+            entries[self._first_entry[branch] : self._first_entry[branch + 1]] = admittance.ravel()
+        return entries
+
+    def _tapped_admittance(self, tap: Tap, settings: RealArray) -> ComplexArray:
+        """A tap is an ideal transformer: it divides its winding's rows and columns by the ratio."""
+        scale = np.ones(len(tap.conductors))
+        for other, ratio_pu in zip(self.taps, settings, strict=False):
+            if other.branch == tap.branch:
+                scale[other.conductors] = other.initial_pu / ratio_pu
+        return (self.branches[tap.branch].admittance - tap.untapped) * np.outer(scale, scale)

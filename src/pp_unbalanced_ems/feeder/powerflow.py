@@ -1,0 +1,192 @@
+"""The exact AC power flow, for many periods at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import SuperLU, splu
+
+from ..errors import InputError
+from .arrays import ComplexArray, IntArray, Pattern, RealArray, incidence
+from .network import Feeder
+
+_TOLERANCE_PU = 1e-10
+_NEWTON_TOLERANCE_PU = 1e-8  # on the last step, so the error left is its square, or rounding in stiff branches
+_FIXED_POINT_ROUNDS = 80
+_NEWTON_ROUNDS = 40
+_CACHED_SETTINGS = 64
+
+
+@dataclass(frozen=True)
+class OperatingPoints:
+    """Solved power flows, one column for each period."""
+
+    demand: ComplexArray  # (loads, periods), nominal
+    injections: ComplexArray  # (injections, periods), into the network
+    settings: RealArray  # (settings, periods)
+    voltages: ComplexArray  # (nodes, periods), NaN where there is no solution
+
+    @property
+    def diverged(self) -> IntArray:
+        return np.flatnonzero(np.isnan(self.voltages).any(axis=0))
+
+
+def factorise(matrix: sp.csc_array) -> SuperLU:
+    # A feeder is nearly a tree: supernodes only add zeros.
+    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+
+
+class Matrices:
+    """What the power flow needs at one choice of settings."""
+
+    def __init__(self, flow: "PowerFlow", settings: RealArray) -> None:
+        self._flow, self._settings = flow, settings.copy()
+        self.admittance = flow.feeder.admittance(settings)
+
+    @cached_property
+    def expansion(self) -> sp.csr_array:
+        return self._flow.feeder.expansion(self._settings)
+
+    @cached_property
+    def factors(self) -> SuperLU:
+        try:
+            return factorise((self.admittance + self._flow.shunt_matrix).tocsc())
+        except RuntimeError as error:
+            raise InputError("The network's admittance matrix is singular: part of it has no ground.") from error
+
+    @cached_property
+    def open_circuit(self) -> ComplexArray:
+        return self.factors.solve(self._flow.source_currents)
+
+
+class PowerFlow:
+    """A feeder with injections. Each injection shares one power equally among its node pairs.
+
+    Loads and the injections' pairs are the *ports*: all that is not linear in the network.
+    """
+
+    def __init__(self, feeder: Feeder, injections: Sequence[IntArray] = ()) -> None:
+        self.feeder = feeder
+        loads = feeder.loads
+        self.pairs = np.vstack([loads.pairs, *injections])
+        self.across = incidence(self.pairs, len(feeder.nodes))
+        self.into_nodes = self.across.T.tocsr()
+        counts = np.array([len(pairs) for pairs in injections], dtype=int)
+        self.shares = np.repeat(np.diag(1 / counts), counts, axis=0)  # (pairs of injections, injections)
+        self.source_currents = feeder.gather @ feeder.norton * feeder.live
+        # Ports beside a dead node draw nothing. Ground counts as live.
+        self.live_ports = np.append(feeder.live, True)[self.pairs].all(axis=1)[:, None]
+
+        # Where loads alone hold a node's voltage, their admittance has to be in the factorised matrix.
+        weak = np.append(feeder.ungrounded | feeder.dangling, False)[loads.pairs].any(axis=1)
+        self._shunts = np.zeros((len(self.pairs), 1), dtype=complex)
+        self._shunts[: len(loads), 0] = weak * loads.power_pu.conj() / loads.rated_pu**2
+        self.shunt_matrix = (self.into_nodes @ self.across.multiply(self._shunts)).tocsc()
+        self._matrices: dict[bytes, Matrices] = {}
+
+    def matrices(self, settings: RealArray) -> Matrices:
+        key = settings.tobytes()
+        found = self._matrices.pop(key, None) or Matrices(self, settings)
+        if len(self._matrices) >= _CACHED_SETTINGS:
+            del self._matrices[next(iter(self._matrices))]
+        self._matrices[key] = found
+        return found
+
+    def solve(
+        self, demand: ComplexArray, injections: ComplexArray, settings: RealArray, start: ComplexArray | None = None
+    ) -> OperatingPoints:
+        """Periods with the same settings share one factorisation. Newton's method takes those left over."""
+        voltages = np.empty((len(self.feeder.nodes), demand.shape[1]), dtype=complex)
+        with np.errstate(all="ignore"):
+            for matrices, periods in self._groups(settings):
+                first = np.tile(matrices.open_circuit[:, None], len(periods)) if start is None else start[:, periods]
+                solved = self._fixed_point(matrices, demand[:, periods], injections[:, periods], first)
+                for k in np.flatnonzero(np.isnan(solved).any(axis=0)):
+                    t = periods[k : k + 1]
+                    solved[:, k] = self._newton(matrices, demand[:, t], injections[:, t], first[:, k])
+                voltages[:, periods] = solved
+        return OperatingPoints(demand, injections, settings, voltages)
+
+    def states(self, voltages: ComplexArray, settings: RealArray) -> ComplexArray:
+        """The (state, periods) node voltages and conductor currents."""
+        states = np.empty((self.feeder.state_size, voltages.shape[1]), dtype=complex)
+        for matrices, periods in self._groups(settings):
+            states[:, periods] = matrices.expansion @ voltages[:, periods] - self.feeder.norton[:, None]
+        return states
+
+    def port_voltages(self, voltages: ComplexArray) -> ComplexArray:
+        """The voltage across each port; never zero, so that it can divide."""
+        across = self.across @ voltages
+        return np.where(across == 0, 1e-30, across)
+
+    def port_powers(
+        self, across: ComplexArray, demand: ComplexArray, injections: ComplexArray, order: int = 0
+    ) -> list[ComplexArray]:
+        """`LoadSet.drawn` for all ports."""
+        loads = self.feeder.loads.drawn(demand, np.abs(across[: len(demand)]), order)
+        drawn = -self.shares @ injections
+        return [np.vstack([part, drawn * (k == 0)]) * self.live_ports for k, part in enumerate(loads)]
+
+    def jacobian(self, matrices: Matrices, across: ComplexArray, s: ComplexArray, s1: ComplexArray) -> sp.csc_array:
+        """The real Jacobian of the current balance in one period, with real and imaginary parts interleaved.
+
+        A port's current conj(s/w) changes by a·dw + b·conj(dw).
+        """
+        a, b = s1.conj() / (2 * np.abs(across) ** 2), ((s1 / 2 - s) / across**2).conj()
+        signs = np.array([[1], [-1], [-1], [1]])
+        y = matrices.admittance.data
+        total, difference = np.append(y, signs * (a + b)), np.append(y, signs * (a - b))
+        return self._jacobian_pattern.matrix(
+            np.concatenate([total.real, -difference.imag, total.imag, difference.real])
+        )
+
+    @cached_property
+    def _jacobian_pattern(self) -> Pattern:
+        rows = 2 * np.append(self.feeder.pattern.rows, self.pairs.T[[0, 0, 1, 1]])
+        columns = 2 * np.append(self.feeder.pattern.columns, self.pairs.T[[0, 1, 0, 1]])
+        size = 2 * len(self.feeder.nodes)
+        return Pattern(
+            np.concatenate([rows, rows, rows + 1, rows + 1]),
+            np.concatenate([columns, columns + 1, columns, columns + 1]),
+            (size, size),
+        )
+
+    def _groups(self, settings: RealArray) -> list[tuple[Matrices, IntArray]]:
+        groups: dict[bytes, list[int]] = {}
+        for t, column in enumerate(settings.T):
+            groups.setdefault(column.tobytes(), []).append(t)
+        return [(self.matrices(settings[:, periods[0]]), np.array(periods)) for periods in groups.values()]
+
+    def _fixed_point(
+        self, matrices: Matrices, demand: ComplexArray, injections: ComplexArray, voltages: ComplexArray
+    ) -> ComplexArray:
+        across = self.port_voltages(voltages)
+        for _ in range(_FIXED_POINT_ROUNDS):
+            currents = (self.port_powers(across, demand, injections)[0] / across).conj() - self._shunts * across
+            voltages = matrices.open_circuit[:, None] - matrices.factors.solve(self.into_nodes @ currents)
+            before, across = across, self.port_voltages(voltages)
+            settled = np.abs(across - before).max(axis=0, initial=0) < _TOLERANCE_PU
+            if settled.all():
+                break
+        return np.where(settled, voltages, np.nan)
+
+    def _newton(
+        self, matrices: Matrices, demand: ComplexArray, injections: ComplexArray, voltages: ComplexArray
+    ) -> ComplexArray:
+        for _ in range(_NEWTON_ROUNDS):
+            across = self.port_voltages(voltages[:, None])
+            s, s1, _ = (part[:, 0] for part in self.port_powers(across, demand, injections, order=2))
+            drawn = self.into_nodes @ (s / across[:, 0]).conj()
+            mismatch = matrices.admittance @ voltages + drawn - self.source_currents
+            try:
+                factors = factorise(self.jacobian(matrices, across[:, 0], s, s1))
+            except RuntimeError:
+                break
+            step = factors.solve(mismatch.view(float)).view(complex)
+            size = np.abs(self.across @ step).max(initial=0)
+            voltages = voltages - step / max(1.0, size / 0.2)
+            if size < _NEWTON_TOLERANCE_PU:
+                return voltages
+        return np.full_like(voltages, np.nan)

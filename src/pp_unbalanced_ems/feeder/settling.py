@@ -1,0 +1,127 @@
+"""Lets the local controls act, period after period, until each power flow comes to rest."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import SolveError, some_of
+from .arrays import ComplexArray, RealArray
+from .controls import CapacitorControl, Panel, Regulator
+from .powerflow import OperatingPoints, PowerFlow
+from .quantities import Quantities, Quantity
+
+MAX_CONTROL_ROUNDS = 200
+
+
+@dataclass(frozen=True)
+class ControlState:
+    """All that the controls remember."""
+
+    settings: tuple[float, ...]
+    backwards: frozenset[str] = frozenset()  # the regulators that have seen power reverse
+
+
+@dataclass(frozen=True)
+class Controls:
+    sensors: Sequence[Quantity] = ()
+    nominal: Sequence[float] = ()  # a typical value of each sensor
+    regulators: Sequence[Regulator] = ()
+    capacitors: Sequence[CapacitorControl] = ()
+
+    def __bool__(self) -> bool:
+        return bool(self.regulators or self.capacitors)
+
+
+@dataclass(frozen=True)
+class History:
+    """What the controls did over some periods."""
+
+    points: OperatingPoints
+    states: list[ControlState]  # at the end of each period
+    panels: list[Panel]
+
+
+def settle(
+    flow: PowerFlow,
+    controls: Controls,
+    start: ControlState,
+    demand: ComplexArray,
+    injections: ComplexArray,
+    hours: RealArray,
+) -> History:
+    """Each period begins with the settings that the one before it left. `hours` is the clock of each period."""
+    sensors = Quantities(flow.feeder, controls.sensors)
+    states, panels, voltages = [start], [], []
+    points = None
+    for t, hour in enumerate(hours.tolist()):
+        queue = _Queue(controls, states[-1], hour)
+        for _ in range(MAX_CONTROL_ROUNDS):
+            guess = None if points is None or len(points.diverged) else points.voltages
+            points = flow.solve(demand[:, [t]], injections[:, [t]], np.array(queue.settings)[:, None], guess)
+            if len(points.diverged):
+                break
+            queue.panel.values = sensors.of(flow.states(points.voltages, points.settings))[:, 0]
+            if not queue.act():
+                break
+        else:
+            raise SolveError(
+                f"The controls never come to rest at hour {hour:g}: {some_of(sorted(queue.restless))}. "
+                'Widen their bands, or set regulators = "fixed".'
+            )
+        states.append(ControlState(tuple(queue.settings), frozenset(queue.backwards)))
+        panels.append(queue.panel)
+        voltages.append(points.voltages)
+    settings = np.array([state.settings for state in states[1:]]).T
+    return History(OperatingPoints(demand, injections, settings, np.hstack(voltages)), states[1:], panels)
+
+
+class _Queue:
+    """The controls in one period. The clock stands still: of all waiting actions, the shortest delays go first."""
+
+    def __init__(self, controls: Controls, start: ControlState, hour: float) -> None:
+        self._controls, self._hour = controls, hour
+        self.settings, self.backwards = list(start.settings), set(start.backwards)
+        self.panel = Panel(len(controls.sensors))
+        self.restless: set[str] = set()
+        self._opened: set[str] = set()
+        self._armed: dict[str, float] = {}  # an action keeps the delay with which it was first queued
+        self._rounds = 0
+
+    def act(self) -> bool:
+        """Carry out the next actions; False if there are none."""
+        waiting = self._waiting()
+        self._armed = {name: self._armed.get(name, delay_s) for name, (delay_s, _, _) in waiting.items()}
+        soonest = min(self._armed.values(), default=0.0)
+        self._rounds += 1
+        for name, (_, setting, value) in waiting.items():
+            if self._armed[name] > soonest:
+                continue
+            del self._armed[name]
+            if self._rounds > MAX_CONTROL_ROUNDS // 2:
+                self.restless.add(name.removesuffix(" reversal"))
+            if setting is None:
+                self.backwards ^= {name.removesuffix(" reversal")}
+            else:
+                self.settings[setting] = value
+                if not value:
+                    self._opened.add(name)
+        return bool(waiting)
+
+    def _waiting(self) -> dict[str, tuple[float, int | None, float]]:
+        """Each action that a control asks for: its delay, the setting that it changes, and the new value."""
+        waiting: dict[str, tuple[float, int | None, float]] = {}
+        for regulator in self._controls.regulators:
+            backwards, tap_pu = regulator.name in self.backwards, self.settings[regulator.setting]
+            if regulator.reversal and regulator.wants_to_turn(self.panel, backwards):
+                waiting[f"{regulator.name} reversal"] = (regulator.reversal.delay_s, None, 0.0)
+            next_pu, delay_s = regulator.decide(self.panel, tap_pu, backwards)
+            if next_pu != tap_pu:
+                waiting[regulator.name] = (delay_s, regulator.setting, next_pu)
+        for control in self._controls.capacitors:
+            in_service = round(self.settings[control.setting])
+            if change := control.decide(self.panel, in_service, self._hour):
+                closing_s = control.on_delay_s + control.dead_time_s * (control.name in self._opened)
+                delay_s = closing_s if change > 0 else control.off_delay_s
+                waiting[control.name] = (delay_s, control.setting, float(in_service + change))
+        return waiting

@@ -1,0 +1,1 @@
+"""The network's physics, in several degrees of exactness."""

@@ -1,0 +1,1 @@
+"""Assembles devices, limits and objectives into one Pyomo model."""

@@ -1,0 +1,1 @@
+"""Tables, the run folder, plots and the report."""

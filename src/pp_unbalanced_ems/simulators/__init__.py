@@ -1,0 +1,1 @@
+"""Read a network, write a schedule back, and replay it. Only these packages import a simulator."""

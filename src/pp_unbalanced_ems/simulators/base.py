@@ -1,0 +1,81 @@
+"""What the rest of the package asks of a simulator."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..devices.grid import Grid
+from ..devices.placement import Placed
+from ..feeder.arrays import ComplexArray, RealArray
+from ..feeder.loads import Demand
+from ..feeder.network import Feeder
+from ..feeder.settling import Controls
+from ..profiles.table import Profiles
+from ..results.schedule import Schedule
+
+
+@dataclass(frozen=True)
+class NativeState:
+    """One power flow by the simulator itself, in the feeder's order and per unit."""
+
+    voltages: ComplexArray  # (nodes,)
+    currents: RealArray  # (conductors,), magnitudes; NaN where the simulator reports none
+    settings: RealArray  # (settings,)
+    device_kva: ComplexArray  # (devices,), read back from each device's object, into the network
+    source_kva: ComplexArray  # (sources,), into the network from each branch of kind "grid"
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What the network itself says about a study. The study's own keys take precedence."""
+
+    grids: Sequence[Grid] = ()
+    v_min_pu: Mapping[str, float] = field(default_factory=dict)  # by bus
+    v_max_pu: Mapping[str, float] = field(default_factory=dict)
+    max_loading_percent: Mapping[str, float] = field(default_factory=dict)  # by branch
+
+
+class Simulator(ABC):
+    """A snapshot of a user's network: later changes to either leave the other alone.
+
+    It can be pickled, and then needs none of the files that it was read from.
+    """
+
+    name: str  # as messages and tables show it
+    feeder: Feeder
+    controls: Controls
+    units: Sequence[Placed]  # the devices that the network holds, with their own ratings
+    defaults: Defaults = Defaults()
+    coordinates: Mapping[str, tuple[float, float]]  # of the buses that have any
+
+    def find_bus(self, name: str) -> str:
+        """The feeder's name for a bus that the user may know by another."""
+        return name
+
+    @abstractmethod
+    def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:
+        """`given` with the network's own time series as further columns; without it, those alone, or one period."""
+
+    @abstractmethod
+    def demand(self, profiles: Profiles, scale: RealArray | None, profiles_given: bool) -> Demand:
+        """The loads over time. `scale` is the study's `loads.scale` in each period."""
+
+    @abstractmethod
+    def power_flows(self) -> tuple[ComplexArray, ComplexArray]:
+        """The node voltages of the network as it stands: by the feeder's power flow, and by the simulator's."""
+
+    @abstractmethod
+    def replay(self, schedule: Schedule, periods: range) -> Iterator[NativeState]:
+        """Put each period onto a copy of the network, as `apply` does, and solve it tightly.
+
+        Local controls go on from the settings of the period before. Raises `SolveError` if a period diverges.
+        """
+
+    @abstractmethod
+    def apply(self, target: Any, schedule: Schedule, period: int) -> Any:
+        """Write one period onto the user's network, whole or not at all, and return that network."""
+
+    def files(self, schedule: Schedule) -> dict[str, str]:
+        """The simulator's own files for the run folder, by name."""
+        return {}

@@ -1,0 +1,1 @@
+"""Ways to answer a study with many solves."""
