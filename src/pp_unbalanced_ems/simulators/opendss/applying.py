@@ -1,0 +1,63 @@
+"""One period onto a user's engine, whole or not at all."""
+
+import numpy as np
+from dss import DSSException
+
+from ...errors import InputError, some_of
+from ...results.schedule import Schedule
+from .circuit import Circuit
+from .engine import Engine, ask, build_matrix, element_names, objects, reason_of, run
+from .objects import OwnDevices
+from .preparation import in_service
+from .record import ADDED, Record, added, current_values, read_record, storing, undoing
+from .syntax import OPTIONS, Value, command
+from .units import UNIT_CLASSES
+from .writer import Writer
+
+_TOLERANCE_PU = 1e-7  # OpenDSS's default, 1e-4, would blur the comparison with the result
+_ITERATIONS = 100
+
+
+def apply_period(engine: Engine, circuit: Circuit, own: OwnDevices, schedule: Schedule, period: int) -> None:
+    present, earlier = set(element_names(engine)), read_record(engine)
+    _check_target(engine, circuit, present, earlier)
+    writer = Writer(circuit, own, schedule, present - added(earlier))
+    solution = engine.ActiveCircuit.Solution
+    setup, settings = writer.setup(present), writer.settings(schedule.settings[:, period])
+
+    run(engine, undoing(engine, earlier, present))
+    loads = objects(engine, "load")
+    writer.load_kva = np.array([complex(loads[a.name]["kw"], loads[a.name]["kvar"]) for a in circuit.loads.loads])
+    powers, edited_loads = writer.powers(period)
+    accuracy: dict[str, Value] = {
+        "tolerance": min(solution.Tolerance, _TOLERANCE_PU),
+        "maxiterations": max(solution.MaxIterations, _ITERATIONS),
+    }
+    edited = {OPTIONS: [*writer.options, *accuracy, "loadmult"], **writer.overwritten()}
+    before = current_values(engine, edited | {name: ["kw", "kvar"] for name in edited_loads})
+    mode = [] if ask(engine, OPTIONS, "mode") == "Snap" else ["set mode=snapshot"]
+    ours = added(earlier) | {carrier.element for carrier in writer.carriers if carrier.added}
+    try:
+        run(engine, [*mode, command(OPTIONS, accuracy), *setup, *powers, *settings])
+        if ours != added(earlier):
+            build_matrix(engine)  # until then, asking a new element for its power crashes OpenDSS
+    except DSSException as error:
+        run(engine, [command(element, values) for element, values in before.items() if values])
+        run(engine, [command(element, {"enabled": "no"}) for element in ours & set(element_names(engine))])
+        raise InputError(
+            f"OpenDSS refuses period {period}, so its powers are not applied: {reason_of(error)}"
+        ) from None
+    record: Record = {element: {ADDED: []} for element in sorted(ours)}
+    for element, values in before.items():
+        record[element] = {key: [old, ask(engine, element, key)] for key, old in values.items()}
+    run(engine, [storing(engine, record)])
+
+
+def _check_target(engine: Engine, circuit: Circuit, present: set[str], earlier: Record) -> None:
+    needed = [branch.name for branch in circuit.feeder.branches]
+    needed += [load.name for load in circuit.loads.loads] + [unit.element for unit in circuit.units]
+    if missing := [name for name in needed if name not in present]:
+        raise InputError(f"This is not the circuit of the study: it has no {some_of(missing)}. Nothing was applied.")
+    units = [unit.element for unit in circuit.units if "enabled" not in earlier.get(unit.element, {})]
+    if off := sorted(set(units) - set(in_service(engine, units, *UNIT_CLASSES))):
+        raise InputError(f"{some_of(off)} has been disabled since the study was made. Nothing was applied.")

@@ -1,0 +1,193 @@
+"""The nodes and the linear elements of a circuit, from the admittance that OpenDSS gives each."""
+
+import math
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...feeder.arrays import BASE_KVA, GROUND, ComplexArray, IntArray, RealArray
+from ...feeder.elements import Branch, CapacitorBank, Nodes, Tap
+from .engine import Engine, activate, ask, build_matrix, objects, phasors, run
+from .syntax import Value, command
+
+_KINDS: dict[str, Any] = {
+    "line": "line",
+    "reactor": "line",
+    "fault": "line",
+    "transformer": "transformer",
+    "autotrans": "transformer",
+    "gictransformer": "line",
+    "capacitor": "capacitor",
+    "vsource": "grid",
+    "isource": "current_source",
+}
+BRANCH_CLASSES = frozenset(_KINDS)
+_DEFAULT_OVERLOAD = 1.1  # OpenDSS's normhkva over the nameplate, where none is given
+
+
+class Numbering:
+    """From the node numbers of one engine, which change as elements come and go, to a feeder's."""
+
+    def __init__(self, engine: Engine, nodes: Nodes) -> None:
+        self._engine, self._nodes = engine, nodes
+        own = {name: k for k, name in enumerate(node_names(nodes))}
+        self._by_reference = np.array([GROUND, *(own[name.lower()] for name in engine.ActiveCircuit.YNodeOrder)])
+        self._base_volts = np.append(nodes.base_volts, 0.0)
+
+    def nodes_of(self, element: Any) -> IntArray:
+        return self._by_reference[element.NodeRef]
+
+    def base_volts(self, nodes: IntArray, terminals: int) -> RealArray:
+        """Of each conductor. One that ends at ground takes its terminal's base, or else its element's."""
+        volts = self._base_volts[nodes]
+        if volts.all():
+            return volts
+        by_terminal = volts.reshape(terminals, -1).max(axis=1)
+        fallback = np.where(by_terminal > 0, by_terminal, by_terminal.max() or 1.0)
+        return np.where(volts > 0, volts, np.repeat(fallback, len(nodes) // terminals))
+
+    def voltages(self) -> ComplexArray:
+        """The engine's solution in per unit."""
+        volts = np.zeros(len(self._nodes), dtype=complex)
+        volts[self._by_reference[1:]] = phasors(self._engine.ActiveCircuit.YNodeVarray)
+        return volts / self._nodes.base_volts
+
+
+def node_names(nodes: Nodes) -> list[str]:
+    return [f"{bus}.{number}".lower() for bus, number in zip(nodes.bus, nodes.number.tolist(), strict=True)]
+
+
+def buses(engine: Engine) -> Iterator[Any]:
+    circuit = engine.ActiveCircuit
+    for k in range(circuit.NumBuses):
+        circuit.SetActiveBusi(k)
+        yield circuit.ActiveBus
+
+
+def read_nodes(engine: Engine) -> tuple[Nodes, dict[str, tuple[float, float]]]:
+    """The nodes, bus after bus, and the buses' coordinates."""
+    rows, coordinates = [], {}
+    for bus in buses(engine):
+        name, volts = bus.Name, 1e3 * bus.kVBase
+        rows += [(name, number, volts) for number in sorted(bus.Nodes.tolist())]
+        if bus.Coorddefined:
+            coordinates[name] = (bus.x, bus.y)
+    names, numbers, base_volts = zip(*rows, strict=True)
+    return Nodes(list(names), np.array(numbers), np.array(base_volts)), coordinates
+
+
+def read_branches(engine: Engine, numbering: Numbering, names: Collection[str]) -> list[Branch]:
+    """The enabled linear elements among `names`."""
+    typed = objects(engine, "transformer", typed_only=True) | objects(engine, "autotrans", typed_only=True)
+    branches = []
+    for name in names:
+        group = name.partition(".")[0]
+        if group not in _KINDS or not (element := activate(engine, name)).Enabled:
+            continue
+        kind, nodes, terminals = _KINDS[group], numbering.nodes_of(element), element.NumTerminals
+        base_volts = numbering.base_volts(nodes, terminals)
+        base_amps, admittance = 1e3 * BASE_KVA / base_volts, _admittance(element, base_volts)
+        if not np.isfinite(admittance).all():
+            raise InputError(f"{name}: OpenDSS finds no finite admittance for it. Check its impedance and ratings.")
+        rated_amps, norton = np.full(len(nodes), np.inf), None
+        if group == "line":
+            rated_amps[:] = element.NormalAmps if element.NormalAmps > 0 else np.inf
+        elif kind == "transformer":
+            rated_amps = _winding_amps(engine, name, "normhkva" in typed[name], element.NumPhases, len(nodes))
+        elif kind in ("grid", "current_source"):
+            norton = admittance @ (phasors(element.Voltages) / base_volts) - phasors(element.Currents) / base_amps
+        elif kind == "capacitor" and len({bus.partition(".")[0] for bus in element.BusNames}) > 1:
+            kind = "line" if (nodes != GROUND).all() else kind  # in series
+        branches.append(Branch(name, kind, nodes, admittance, base_amps, rated_amps, terminals, norton))
+    return branches
+
+
+def _admittance(element: Any, base_volts: RealArray) -> ComplexArray:
+    siemens = phasors(element.Yprim).reshape(len(base_volts), -1).T  # OpenDSS stores it column after column
+    return siemens * (base_volts[:, None] * (base_volts / (1e3 * BASE_KVA)))
+
+
+def numbers_in(text: str) -> list[float]:
+    return [float(word) for word in text.strip("[]() ").replace(",", " ").split()]
+
+
+def _winding_amps(engine: Engine, name: str, rating_typed: bool, phases: int, conductors: int) -> RealArray:
+    """Each winding's nameplate current, or more or less where `normhkva` says so. Star points are unrated."""
+    kv, kva = (np.array(numbers_in(ask(engine, name, key))) for key in ("kvs", "kvas"))
+    share = float(ask(engine, name, "normhkva")) / kva[0]
+    if not rating_typed and math.isclose(share, _DEFAULT_OVERLOAD):
+        share = 1.0
+    amps = share * kva / (kv if phases == 1 else phases * kv / math.sqrt(3))
+    rated = np.repeat(np.where(amps > 0, amps, np.inf)[:, None], conductors // len(kv), axis=1)
+    if phases > 1 or name.startswith("autotrans"):
+        rated[:, phases:] = np.inf
+    return rated.ravel()
+
+
+def read_taps(engine: Engine, branches: list[Branch]) -> list[Tap]:
+    """One for each winding that a RegControl names, in service or not. Leaves the engine's taps changed."""
+    index = {branch.name: k for k, branch in enumerate(branches)}
+    windings: dict[str, set[int]] = {}
+    for control in objects(engine, "regcontrol").values():
+        if (name := f"transformer.{control['transformer']}") in index:
+            windings.setdefault(name, set()).add(control["tapwinding"])
+
+    api, ranges = engine.ActiveCircuit.Transformers, {}
+    for name, tapped in windings.items():
+        for winding in sorted(tapped):
+            api.Name, api.Wdg = name.partition(".")[2], winding
+            ranges[name, winding] = (api.Tap, api.MinTap, api.MaxTap, (api.MaxTap - api.MinTap) / max(api.NumTaps, 1))
+    # With a tap doubled, what it divides is halved and the rest stays: two equations for the two parts.
+    run(engine, [command(name, {"wdg": winding, "tap": 2 * ranges[name, winding][0]}) for name, winding in ranges])
+    if ranges:
+        build_matrix(engine)
+    taps = []
+    for (name, winding), limits in ranges.items():
+        branch = branches[index[name]]
+        owner = 1 + np.arange(len(branch.nodes)) // (len(branch.nodes) // branch.terminals)
+        halves = np.where(np.isin(owner, list(windings[name])), 0.5, 1.0)
+        lost = 1 - np.outer(halves, halves)
+        change = branch.admittance - _sampled(engine, branch)
+        untapped = branch.admittance - np.divide(change, lost, out=np.zeros_like(change), where=lost > 0)
+        taps.append(Tap(name.partition(".")[2], winding, index[name], owner == winding, untapped, *limits))
+    return taps
+
+
+def read_banks(engine: Engine, branches: list[Branch]) -> tuple[list[CapacitorBank], list[list[float]]]:
+    """The capacitors that a CapControl names, and the states of their steps. Leaves them switched."""
+    controlled = {f"capacitor.{control['capacitor']}" for control in objects(engine, "capcontrol").values()}
+    states: dict[int, list[float]] = {}
+    for k, branch in enumerate(branches):
+        if branch.name in controlled:
+            opened = open_conductors(activate(engine, branch.name))
+            if not opened.any() or opened[0].all():
+                states[k] = [state * (not opened.any()) for state in numbers_in(ask(engine, branch.name, "states"))]
+    samples: dict[int, list[ComplexArray]] = {k: [] for k in states}
+    for steps in range(max((len(own) + 1 for own in states.values()), default=0)):
+        left = [k for k in states if steps <= len(states[k])]
+        run(engine, [line for k in left for line in switching(branches[k].name, states[k], steps)])
+        build_matrix(engine)
+        for k in left:
+            samples[k].append(_sampled(engine, branches[k]))
+    names = {k: branches[k].name.partition(".")[2] for k in states}
+    banks = [CapacitorBank(names[k], k, np.array(samples[k]), round(sum(states[k]))) for k in states]
+    return banks, list(states.values())
+
+
+def switching(name: str, initial_states: list[float], steps: int) -> list[str]:
+    """The commands that put some steps of a capacitor in service. A CapControl looks at the terminal's switch."""
+    states: Value = [float(k < steps) for k in range(len(initial_states))]
+    states = initial_states if steps == sum(initial_states) else states
+    return [command(name, {"states": states}), command(name, {"term": 1}, "close" if steps else "open")]
+
+
+def open_conductors(element: Any) -> Any:
+    """(terminals, phases) flags."""
+    phases = range(1, element.NumPhases + 1)
+    return np.array([[element.IsOpen(t + 1, phase) for phase in phases] for t in range(element.NumTerminals)], bool)
+
+
+def _sampled(engine: Engine, branch: Branch) -> ComplexArray:
+    return _admittance(activate(engine, branch.name), 1e3 * BASE_KVA / branch.base_amps)

@@ -1,0 +1,106 @@
+"""Everything that is read from a circuit, as plain data."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...errors import EmsWarning, InputError, some_of
+from ...feeder.arrays import BASE_KVA
+from ...feeder.loads import LoadSet
+from ...feeder.network import Feeder
+from ...feeder.settling import Controls
+from .branches import Numbering, read_banks, read_branches, read_nodes, read_taps
+from .controls import read_controls
+from .engine import Engine, ask, element_names, enabled
+from .loads import LoadTable, read_loads, shapes_of
+from .preparation import DISPATCHERS, LOCAL_CONTROLS, PROTECTION, in_service
+from .shapes import Shapes
+from .syntax import OPTIONS
+from .units import Unit, read_units
+
+
+@dataclass(frozen=True)
+class Circuit:
+    feeder: Feeder
+    coordinates: dict[str, tuple[float, float]]
+    loads: LoadTable
+    load_multiplier: float
+    units: list[Unit]
+    shapes: Shapes
+    shaped_sources: list[str]
+    capacitor_states: list[list[float]]  # of each bank's steps
+    controls: Controls
+    control_notes: list[str]
+    control_fault: str | None  # why its controls cannot be followed
+    study_fault: str | None  # why it has a power flow but cannot be scheduled
+    protection: list[str]
+    names: frozenset[str]  # of all elements, disabled ones too
+
+
+def read_circuit(engine: Engine, mode: str) -> Circuit:
+    """Read a prepared circuit, whose solution mode was `mode`. The engine is of no use afterwards."""
+    names = element_names(engine)
+    nodes, coordinates = read_nodes(engine)
+    numbering = Numbering(engine, nodes)
+    load_branches, loads, links = read_loads(engine, numbering)
+    branches = read_branches(engine, numbering, names) + links
+    if not any(branch.kind == "grid" and np.any(branch.norton) for branch in branches):
+        raise InputError(
+            "The circuit has no Vsource that gives a voltage. Check that one is enabled and closed, that its pu is "
+            f"not 0, and that its frequency is the circuit's {engine.ActiveCircuit.Solution.Frequency:g} Hz."
+        )
+    units = read_units(engine, numbering)
+    taps = read_taps(engine, branches)
+    banks, states = read_banks(engine, branches)
+    feeder = Feeder(nodes, branches, LoadSet(load_branches), taps, banks)
+
+    controls, fault, notes = Controls(), None, []
+    protection, acting = in_service(engine, names, *PROTECTION), ask(engine, OPTIONS, "controlmode") != "Off"
+    if acting:
+        try:
+            controls = read_controls(engine, feeder)
+        except InputError as error:
+            fault = str(error)
+        if protection:
+            notes.append(f"Protection is held as it stands, and does not trip: {some_of(protection)}.")
+    elif idle := in_service(engine, names, *LOCAL_CONTROLS):
+        notes.append(f'The circuit has controlmode=off, so {some_of(idle)} will not act. Add "set controlmode=static".')
+    sources = enabled(engine, "vsource") | enabled(engine, "isource")
+    assigned = [load.shapes for load in loads.loads] + [shapes_of(u.properties) for u in units if u.kind != "storage"]
+    return Circuit(
+        feeder=feeder,
+        coordinates=coordinates,
+        loads=loads,
+        load_multiplier=engine.ActiveCircuit.Solution.LoadMult,
+        units=units,
+        shapes=Shapes(engine, mode, list(assigned)),
+        shaped_sources=[name for name, source in sources.items() if shapes_of(source)],
+        capacitor_states=states,
+        controls=controls,
+        control_notes=notes,
+        control_fault=fault,
+        study_fault=_study_fault(engine, in_service(engine, names, *DISPATCHERS) if acting else []),
+        protection=protection,
+        names=frozenset(names),
+    )
+
+
+def _study_fault(engine: Engine, dispatchers: list[str]) -> str | None:
+    if dispatchers:
+        kinds = dict.fromkeys(name.partition(".")[0] for name in dispatchers)
+        remedy = " and ".join(f'"batchedit {kind}..* enabled=no"' for kind in kinds)
+        return f"{some_of(dispatchers)} would override the schedule's setpoints. Hand its devices over with {remedy}."
+    if ask(engine, OPTIONS, "cktmodel").lower().startswith("pos"):
+        return "cktmodel=positive: a positive-sequence equivalent cannot be scheduled. Use the three-phase circuit."
+    return None
+
+
+def warn_of_dead_sections(circuit: Circuit) -> None:
+    loads, live = circuit.feeder.loads, np.append(circuit.feeder.live, True)
+    dead = np.flatnonzero(~live[loads.pairs].all(axis=1))
+    if len(dead):
+        lost_kw, names = BASE_KVA * loads.power_pu[dead].real.sum(), dict.fromkeys(loads.names[k] for k in dead)
+        warnings.warn(f"No source reaches {lost_kw:,.6g} kW of load: {some_of(names)}.", EmsWarning, stacklevel=2)
+    if cut_off := [unit.element for unit in circuit.units if not live[unit.pairs].all()]:
+        warnings.warn(f"No source reaches {some_of(cut_off)}, so the study leaves it out.", EmsWarning, stacklevel=2)

@@ -1,0 +1,223 @@
+"""RegControl and CapControl objects as the feeder's local controls."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputError
+from ...feeder.arrays import BASE_KVA, GROUND
+from ...feeder.controls import Band, CapacitorControl, Regulator, Reversal
+from ...feeder.elements import Branch
+from ...feeder.network import Feeder
+from ...feeder.quantities import Magnitude, Power, Quantity
+from ...feeder.settling import Controls
+from .branches import numbers_in
+from .engine import Engine, Properties, activate, ask, enabled, objects
+
+Terms = list[tuple[int, complex]]  # places in the feeder's state, and their weights
+_KINDS: dict[str, Any] = {
+    "Current": "current",
+    "Voltage": "voltage",
+    "kvar": "kvar",
+    "PowerFactor": "power_factor",
+    "Time": "time",
+}
+_PICKS = {"max": "max", "min": "min", "avg": "mean"}
+_WAY_OUT = 'Disable it, or set regulators = "fixed".'
+
+
+def read_controls(engine: Engine, feeder: Feeder) -> Controls:
+    """Raises `InputError` for a control that cannot be followed."""
+    reader = _Reader(engine, feeder)
+    regulators = [reader.regulator(name, own) for name, own in enabled(engine, "regcontrol").items()]
+    typed = objects(engine, "capcontrol", typed_only=True)
+    capacitors = [reader.capacitor(name, own, typed[name]) for name, own in enabled(engine, "capcontrol").items()]
+    return Controls(
+        reader.sensors,
+        reader.nominal,
+        [control for control in regulators if control],
+        [control for control in capacitors if control],
+    )
+
+
+class _Terminal:
+    """One terminal of a branch, as instrument transformers see it. Conductors count from 0."""
+
+    def __init__(self, feeder: Feeder, index: int, number: int) -> None:
+        self._feeder, self.branch = feeder, feeder.branches[index]
+        self.size = len(self.branch.nodes) // self.branch.terminals
+        self.conductors = feeder.first_conductor[index] + self.size * (number - 1) + np.arange(self.size)
+        self.nodes: list[int] = feeder.conductor_nodes[self.conductors].tolist()
+
+    def amps(self, conductor: int, factor: complex) -> Terms:
+        own = int(self.conductors[conductor])
+        return [(len(self._feeder.nodes) + own, factor * self._feeder.base_amps[own])]
+
+
+class _Reader:
+    def __init__(self, engine: Engine, feeder: Feeder) -> None:
+        self._engine, self._feeder = engine, feeder
+        self._branches = {branch.name: k for k, branch in enumerate(feeder.branches)}
+        self.sensors: list[Quantity] = []
+        self.nominal: list[float] = []
+
+    def regulator(self, name: str, own: Properties) -> Regulator | None:
+        transformer = f"transformer.{own['transformer']}"
+        if f"autotrans.{own['transformer']}" in self._branches and own["maxtapchange"]:
+            raise InputError(f"{name}: the control of an AutoTrans cannot be modelled. {_WAY_OUT}")
+        if transformer not in self._branches or not own["maxtapchange"]:
+            return None
+        index, winding = self._branches[transformer], own["winding"]
+        taps = self._feeder.taps
+        setting = next(k for k, tap in enumerate(taps) if (tap.branch, tap.winding) == (index, own["tapwinding"]))
+        if not taps[setting].step_pu > 0:
+            return None
+        terminal = _Terminal(self._feeder, index, winding)
+        count, (winding_volts, delta, turn) = terminal.size - 1, self._winding(terminal.branch, winding)
+        phases, pick = _phases(own["ptphase"], count)
+
+        def volts(nodes: Sequence[int], phase: int, ratio: float, star: int) -> Terms:
+            other = nodes[(phase + turn) % count if count > 2 else (phase + turn) % (count + 1)] if delta else star
+            return self._volts(nodes[phase], other, ratio)
+
+        local = [volts(terminal.nodes, phase, own["ptratio"], terminal.nodes[-1]) for phase in phases]
+        sensed = local
+        if own["bus"]:
+            remote = self._remote(name, own["bus"], count, delta)
+            sensed = [volts(remote, phase, own["remoteptratio"], GROUND) for phase in phases]
+        voltages = self._magnitudes(sensed, own["vreg"])
+        currents = self._magnitudes([terminal.amps(phase, 1 / own["ctprim"]) for phase in phases], 1.0)
+        compensates = not own["bus"] and (own["r"] or own["x"] or own["ldc_z"] > 0)
+
+        def band(prefix: str, drop_ohms: float) -> Band:
+            aim, ohms = (own[f"{prefix}vreg"], own[f"{prefix}band"]), complex(own[f"{prefix}r"], own[f"{prefix}x"])
+            if not compensates or own["ldc_z"]:
+                return Band(*aim, voltages, drop_ohms if compensates else 0.0)
+            drops = [terminal.amps(phase, ohms / own["ctprim"]) for phase in phases]
+            return Band(*aim, self._magnitudes([v + i for v, i in zip(sensed, drops, strict=True)], aim[0]))
+
+        reversal = limit = None
+        if (own["reversible"] or own["cogen"]) and not own["bus"]:
+            power = self._add(Power(terminal.conductors, -BASE_KVA), max(abs(own["revthreshold"]), 100.0))
+            timing = (own["revthreshold"], own["revdelay"])
+            reversal = Reversal(band("rev", own["rev_z"]), power, *timing, own["cogen"], own["revneutral"])
+        if own["vlimit"] > 0:
+            first = [volts(terminal.nodes, 0, own["ptratio"], terminal.nodes[-1])]
+            limit = (self._magnitudes(first, own["vlimit"]) if own["bus"] else voltages, own["vlimit"])
+        return Regulator(
+            name=name,
+            setting=setting,
+            tap=taps[setting],
+            band=band("", own["ldc_z"]),
+            voltages=voltages,
+            currents=currents,
+            pick=pick,
+            volts_per_pu=winding_volts / own["ptratio"],
+            raises_voltage=own["tapwinding"] == winding,
+            max_steps=own["maxtapchange"],
+            delay_s=own["delay"],
+            inverse_time=own["inversetime"],
+            limit=limit,
+            reversal=reversal,
+        )
+
+    def _winding(self, branch: Branch, winding: int) -> tuple[float, bool, int]:
+        """Its rated volts, whether it is delta, and whether a delta's coil leads to the next phase or the last."""
+        kv = numbers_in(ask(self._engine, branch.name, "kvs"))
+        delta = [word == "delta" for word in ask(self._engine, branch.name, "conns").strip("[], ").split(", ")]
+        lags = ask(self._engine, branch.name, "leadlag").lower() in ("lag", "ansi")
+        turn = -1 if delta[0] != delta[1] and delta[int(kv[1] > kv[0])] == lags else 1
+        polyphase_star = not delta[winding - 1] and len(branch.nodes) > 2 * branch.terminals
+        return 1e3 * kv[winding - 1] / (math.sqrt(3) if polyphase_star else 1), delta[winding - 1], turn
+
+    def _remote(self, name: str, bus: str, phases: int, delta: bool) -> list[int]:
+        bus_name, *written = bus.lower().split(".")
+        default = [*range(1, phases + 1), 0]
+        numbers = [*map(int, written), *default[len(written) :]]
+        present = {0: GROUND, **self._feeder.nodes.by_bus.get(bus_name, {})}
+        if any(number not in present or not self._feeder.live[present[number]] for number in numbers if number):
+            raise InputError(f'{name}: no source reaches the bus "{bus}" that it regulates. {_WAY_OUT}')
+        return [present[number] for number in numbers]
+
+    def capacitor(self, name: str, own: Properties, typed: Properties) -> CapacitorControl | None:
+        capacitor, feeder = f"capacitor.{own['capacitor']}", self._feeder
+        if capacitor not in self._branches:
+            return None
+        banks = {bank.branch: k for k, bank in enumerate(feeder.capacitors)}
+        if self._branches[capacitor] not in banks:
+            raise InputError(f"{name}: some phases of {capacitor} are open and some closed. {_WAY_OUT}")
+        if own["type"] not in _KINDS:
+            raise InputError(f"{name}: type={own['type']} cannot be modelled. {_WAY_OUT}")
+        kind, k = _KINDS[own["type"]], banks[self._branches[capacitor]]
+        count, delta = activate(self._engine, capacitor).NumPhases, ask(self._engine, capacitor, "conn") == "delta"
+        watched = capacitor if kind == "time" else (own["element"] or "").lower()
+        if watched not in self._branches:
+            raise InputError(f"{name}: it watches {watched}, which is no line or transformer in service. {_WAY_OUT}")
+        terminal = _Terminal(feeder, self._branches[watched], 1 if kind == "time" else own["terminal"])
+        watched_phases = activate(self._engine, watched).NumPhases
+
+        def volts(nodes: list[int]) -> tuple[tuple[int, ...], str]:
+            phases, pick = _phases(own["ptphase"], watched_phases if own["ptphase"] in _PICKS else count)
+            nodes = [*nodes, *[GROUND] * count]
+            between = delta and own["ptphase"] not in _PICKS
+            others = [nodes[(phase + 1) % count] if between else GROUND for phase in phases]
+            terms = [self._volts(nodes[a], b, own["ptratio"]) for a, b in zip(phases, others, strict=True)]
+            return self._magnitudes(terms, 120.0), pick
+
+        on, off, pick = own["onsetting"], own["offsetting"], "mean"
+        sensors: tuple[int, ...] = ()
+        total_kvar, steps = sum(numbers_in(ask(self._engine, capacitor, "kvar"))), feeder.capacitors[k].steps
+        if kind == "voltage":
+            sensors, pick = volts(terminal.nodes)
+        elif kind == "current":
+            phases, pick = _phases(own["ctphase"], count)
+            # OpenDSS reads a single phase's current at the first terminal, whichever it is told to watch.
+            at = terminal if own["ctphase"] in _PICKS else _Terminal(feeder, self._branches[watched], 1)
+            terms = [at.amps(min(phase, at.size - 1), 1 / own["ctratio"]) for phase in phases]
+            sensors = self._magnitudes(terms, max(abs(on), 1e-3))
+        elif kind != "time":
+            weights = (BASE_KVA, -1j * BASE_KVA) if kind == "power_factor" else (-1j * BASE_KVA,)
+            sensors = tuple(self._add(Power(terminal.conductors, weight), total_kvar) for weight in weights)
+        if kind == "power_factor":
+            on, off = typed.get("onsetting", 0.95), typed.get("offsetting", -0.95)
+            on, off = (value if value >= 0 else 2 + value for value in (on, off))
+        override = None
+        if own["voltoverride"] and kind != "voltage":
+            remote = list(feeder.nodes.by_bus.get(own["vbus"].lower().partition(".")[0], {}).values())
+            override = (*volts(remote or terminal.nodes), own["vmin"], own["vmax"])
+        return CapacitorControl(
+            name=name,
+            setting=len(feeder.taps) + k,
+            steps=steps,
+            kind=kind,
+            sensors=sensors,
+            pick=pick,
+            on=on,
+            off=off,
+            on_delay_s=own["delay"],
+            off_delay_s=own["delayoff"],
+            dead_time_s=own["deadtime"],
+            least_kvar=(total_kvar * own["pctminkvar"] / 100, total_kvar / steps / 2),
+            override=override,
+        )
+
+    def _volts(self, node: int, other: int, ratio: float) -> Terms:
+        base_volts = self._feeder.nodes.base_volts
+        return [(at, sign * base_volts[at] / ratio) for at, sign in ((node, 1), (other, -1)) if at != GROUND]
+
+    def _magnitudes(self, phases: list[Terms], nominal: float) -> tuple[int, ...]:
+        return tuple(self._add(Magnitude([at for at, _ in own], [w for _, w in own]), nominal) for own in phases)
+
+    def _add(self, sensor: Quantity, nominal: float) -> int:
+        self.sensors.append(sensor)
+        self.nominal.append(nominal)
+        return len(self.sensors) - 1
+
+
+def _phases(written: str, count: int) -> tuple[list[int], Any]:
+    """The phases that a sensor looks at, and how it picks among them."""
+    if written in _PICKS:
+        return list(range(count)), _PICKS[written]
+    return [int(written) - 1 if 1 <= int(written) <= count else 0], "mean"

@@ -1,0 +1,170 @@
+"""OpenDSS engines of our own, and the few ways in which they are asked."""
+
+import json
+import re
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import dss
+import numpy as np
+from dss import DSSException, DSSJSONFlags
+
+from ...errors import EmsWarning, InputError
+from ...feeder.arrays import ComplexArray
+from .script import Script, ScriptReader, place
+from .syntax import abbreviations, quoted
+
+Engine = Any  # a DSS-Python context
+Properties = dict[str, Any]  # by lower-case name
+
+TOO_MANY_CONTROL_ROUNDS = 485
+_DUPLICATE = 266
+_WHOLE_MATRIX = 2
+_SWITCHES = ("AllowChangeDir", "AllowEditor", "AllowForms", "AllowDOScmd")
+_RESET = "clear\nnew circuit.idle\nset earthmodel=deri defaultbasefrequency=60 eventlogdefault=no\nclear"
+
+_idle: list[Engine] = []  # a context's memory is never given back, so they are used again
+_switch_lock = threading.RLock()
+
+
+@contextmanager
+def confined() -> Iterator[None]:
+    """No change of folder, no window and no shell. These switches hold for every engine in the process."""
+    with _switch_lock:
+        before = {switch: getattr(dss.DSS, switch) for switch in _SWITCHES}
+        for switch in _SWITCHES:
+            setattr(dss.DSS, switch, False)
+        try:
+            yield
+        finally:
+            for switch, value in before.items():
+                setattr(dss.DSS, switch, value)
+
+
+def new_engine() -> Engine:
+    with confined():
+        return dss.DSS.NewContext()
+
+
+@contextmanager
+def borrowed() -> Iterator[Engine]:
+    """An empty engine."""
+    with _switch_lock:
+        engine = _idle.pop() if _idle else new_engine()
+    try:
+        yield engine
+    except DSSException as error:
+        raise InputError(f"OpenDSS says: {reason_of(error)}") from None
+    finally:
+        engine.Text.Commands(_RESET)
+        _idle.append(engine)
+
+
+def script_reader() -> ScriptReader:
+    return ScriptReader(*_vocabulary())
+
+
+@cache
+def _vocabulary() -> tuple[dict[str, str], dict[str, str]]:
+    with borrowed() as engine:
+        executive = engine.Executive
+        return (
+            abbreviations(executive.Command(k + 1) for k in range(executive.NumCommands)),
+            abbreviations(executive.Option(k + 1) for k in range(executive.NumOptions)),
+        )
+
+
+def load(engine: Engine, script: Script, origins: Sequence[tuple[str, int]] = ()) -> Script:
+    """Run a script in a folder of its own, and return it as it ran. `origins` place its commands in messages."""
+    commands, altered, text = list(script.commands), script.altered, engine.Text
+    with confined(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        for name, contents in script.data.items():
+            Path(folder, name).write_bytes(contents)
+        engine.DataPath = folder
+        try:
+            k = 0
+            while k < len(commands):
+                try:
+                    text.Command = commands[k]
+                except DSSException as error:
+                    altered = True
+                    message = f"{place(origins[k]) if k < len(origins) else ''}OpenDSS says: {reason_of(error)}"
+                    if error.args[0] == _DUPLICATE and commands[k].lower().startswith("new"):
+                        # EPRI's OpenDSS only warns, and edits the first definition.
+                        warnings.warn(message, EmsWarning, stacklevel=2)
+                        commands[k] = "edit" + commands[k][3:]
+                        continue
+                    if error.args[0] != TOO_MANY_CONTROL_ROUNDS:
+                        raise InputError(message) from None
+                k += 1
+        finally:
+            engine.DataPath = tempfile.gettempdir()
+    return Script(tuple(commands), script.data, altered)
+
+
+def reason_of(error: DSSException) -> str:
+    return " ".join(str(error.args[-1]).split())
+
+
+def run(engine: Engine, commands: Sequence[str]) -> None:
+    if commands:
+        engine.Text.Commands("\n".join(commands))
+
+
+def ask(engine: Engine, element: str, name: str) -> str:
+    """One property of an element, or one of the circuit's options, as text."""
+    engine.Text.Command = f"? {quoted(f'{element}.{name}')}" if element else f"get {name}"
+    return str(engine.Text.Result).strip()
+
+
+def objects(engine: Engine, kind: str, typed_only: bool = False) -> dict[str, Properties]:
+    """All objects of a class, disabled ones too, by names such as "load.671". Or only what was typed for each."""
+    circuit = engine.ActiveCircuit
+    circuit.SetActiveClass(kind)
+    if not circuit.ActiveClass.Count:
+        return {}
+    text = circuit.ActiveClass.ToJSON(DSSJSONFlags.LowercaseKeys | (0 if typed_only else DSSJSONFlags.Full))
+    text = re.sub(r"(?<=[:,\[]) *[+-]?(?:Nan|Inf)(?=[,}\]])", "NaN", text) if "Nan" in text or "Inf" in text else text
+    return {f"{kind}.{entry['Name']}": entry for entry in json.loads(text)}
+
+
+def enabled(engine: Engine, kind: str) -> dict[str, Properties]:
+    return {name: entry for name, entry in objects(engine, kind).items() if entry["enabled"]}
+
+
+def element_names(engine: Engine) -> list[str]:
+    return [name.lower() for name in engine.ActiveCircuit.AllElementNames]
+
+
+def activate(engine: Engine, name: str) -> Any:
+    """The engine's interface to one element, good until the next is activated."""
+    circuit = engine.ActiveCircuit
+    circuit.SetActiveElement(name)
+    return circuit.ActiveCktElement
+
+
+def build_matrix(engine: Engine) -> None:
+    """Bring the node numbers and every element's admittance up to date."""
+    engine.ActiveCircuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+
+
+def phasors(values: Any) -> ComplexArray:
+    """An array from the engine as complex numbers, whichever of its two array styles is on."""
+    return np.asarray(values).ravel(order="F").view(complex)
+
+
+def live_engine(network: Any) -> Engine:
+    """The DSS-Python context behind the OpenDSSDirect module, one of its contexts, or their relatives."""
+    for candidate in (network, getattr(network, "dss", None), getattr(network, "DSS", None)):
+        engine = candidate.to_dss_python() if hasattr(candidate, "to_dss_python") else candidate
+        if isinstance(engine, dss.IDSS):
+            if not engine.NumCircuits:
+                raise InputError("The OpenDSS engine holds no circuit. Compile one first.")
+            return engine
+    raise InputError(f"An OpenDSS network is a .dss path or an OpenDSSDirect engine, not {type(network).__name__}.")

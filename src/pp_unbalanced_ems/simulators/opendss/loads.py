@@ -1,0 +1,151 @@
+"""OpenDSS's load models as voltage laws, and its loads as branches."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ...errors import InputError
+from ...feeder.arrays import BASE_KVA, GROUND, ComplexArray, IntArray, RealArray
+from ...feeder.elements import Branch
+from ...feeder.loads import CONSTANT_IMPEDANCE, CONSTANT_POWER, LoadBranch, Piece, VoltageLaw
+from .branches import Numbering
+from .engine import Engine, Properties, activate, enabled, objects
+
+_NOTHING: Piece = (0, 0, 0, 0)
+_CONSTANT_CURRENT: Piece = (0, 1, 0, 0)
+_EXPONENTIAL: Piece = (0, 0, 0, 1)
+_SOLID_GROUND_SIEMENS = 1e6
+_FIXED_KVAR_MODELS = (6, 7)
+
+
+@dataclass(frozen=True)
+class Load:
+    name: str
+    nominal_kva: complex
+    status: str  # "variable", "fixed" or "exempt"
+    shapes: dict[str, str]  # by "daily", "yearly" or "duty"
+    kvar_per_kw: float  # where a shape gives kW alone
+
+
+@dataclass(frozen=True)
+class LoadTable:
+    """The circuit's loads, and which of the feeder's load branches make up each."""
+
+    loads: list[Load]
+    owner: IntArray  # (branches,), the load's index
+    share: RealArray  # (branches,), of its load's power
+    unscaled: IntArray  # the branches that hold a reactive power that no multiplier reaches
+
+    @property
+    def nominal_kva(self) -> ComplexArray:
+        return np.array([load.nominal_kva for load in self.loads], dtype=complex)
+
+
+def connection(element: Properties, nodes: IntArray) -> tuple[IntArray, float]:
+    """The (phases, 2) nodes of a load or a device, and the rated volts across each pair."""
+    phases, delta = element["phases"], element["conn"] == "delta"
+    others = np.roll(nodes, -1)[:phases] if delta else np.full(phases, nodes[-1])
+    volts = 1e3 * element["kv"] / (math.sqrt(3) if not delta and phases in (2, 3) else 1.0)
+    return np.column_stack([nodes[:phases], others]), volts
+
+
+def nodes_of_closed(engine: Engine, numbering: Numbering, name: str) -> IntArray:
+    element = activate(engine, name)
+    if element.IsOpen(1, 0):
+        raise InputError(
+            f"{name}: its terminal is open, which versions of OpenDSS treat differently. "
+            f'Close it, or take it out of service with "disable {name}".'
+        )
+    return numbering.nodes_of(element)
+
+
+def shapes_of(element: Properties, prefix: str = "") -> dict[str, str]:
+    return {kind: element[prefix + kind] for kind in ("daily", "yearly", "duty") if element.get(prefix + kind)}
+
+
+def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], LoadTable, list[Branch]]:
+    """The loads' branches, their table, and the links that ground their star points."""
+    typed = objects(engine, "load", typed_only=True)
+    loads, branches, owner, share, unscaled, links = [], [], [], [], [], []
+    for name, load in enabled(engine, "load").items():
+        nodes = nodes_of_closed(engine, numbering, name)
+        pairs, rated_volts = connection(load, nodes)
+        kva, status = complex(load["kw"], load["kvar"]), load["status"].lower()
+        if not (rated_volts > 0 and np.isfinite(kva)):
+            raise InputError(
+                f"{name}: it needs a positive kV and a finite power; it has {load['kv']:g} kV and {kva:g}."
+            )
+        if load["model"] == 8 and "zipv" not in typed[name]:
+            raise InputError(f"{name}: model=8 needs its zipv coefficients.")
+        base_volts = numbering.base_volts(nodes, 1)
+        power_pu = kva / BASE_KVA / len(pairs)
+        band = (load["vlowpu"], load["vminpu"], load["vmaxpu"])
+        parts = [(power_pu, _law(load["model"], band, (load["cvrwatts"], load["cvrvars"]), tuple(load["zipv"])))]
+        if load["model"] in _FIXED_KVAR_MODELS:
+            parts.append((1j * power_pu.imag, _fixed_kvar_law(load["model"], band)))
+            unscaled += range(len(branches) + len(pairs), len(branches) + 2 * len(pairs))
+        for power, law in parts:
+            branches += [LoadBranch(name, (a, b), rated_volts / base_volts[0], power, law) for a, b in pairs.tolist()]
+        owner += [len(loads)] * len(pairs) * len(parts)
+        share += [1 / len(pairs)] * len(pairs) * len(parts)
+        ratio = math.copysign(math.tan(math.acos(min(abs(load["pf"]), 1))), load["pf"]) if "pf" in typed[name] else 0.0
+        loads.append(Load(name, kva, status, shapes_of(load), ratio))
+        if load["conn"] == "wye" and nodes[-1] != GROUND and load["rneut"] == load["xneut"] == 0:
+            links.append(_grounding(name, nodes[-1], base_volts[-1]))
+    table = LoadTable(loads, np.array(owner, dtype=int), np.array(share, dtype=float), np.array(unscaled, dtype=int))
+    return branches, table, links
+
+
+def _grounding(name: str, node: int, base_volts: float) -> Branch:
+    admittance = _SOLID_GROUND_SIEMENS * base_volts**2 / (1e3 * BASE_KVA) * np.array([[1, -1], [-1, 1]], dtype=complex)
+    base_amps = np.full(2, 1e3 * BASE_KVA / base_volts)
+    return Branch(name, "line", np.array([node, GROUND]), admittance, base_amps, np.full(2, np.inf), 2)
+
+
+@lru_cache(maxsize=256)
+def _law(model: int, band: tuple[float, float, float], cvr: tuple[float, float], zipv: tuple[float, ...]) -> VoltageLaw:
+    """Every model is an impedance below `vlowpu` and above `vmaxpu`, and blends into it below `vminpu`."""
+    low, least, most = band
+    impedance = np.array([CONSTANT_IMPEDANCE] * 4, dtype=float)
+    top = most or 1.0
+    power = np.array([CONSTANT_IMPEDANCE, _blend(band, 1 / (least or 1)), CONSTANT_POWER, (0, 0, top**-2, 0)])
+    current = np.array([CONSTANT_IMPEDANCE, _blend(band, 1.0), _CONSTANT_CURRENT, (0, 0, 1 / top, 0)])
+
+    def power_but(middle: Piece) -> RealArray:
+        return np.array([power[0], power[1], middle, power[3]])
+
+    def mixed(z: float, i: float, p: float) -> RealArray:
+        return np.vstack([impedance[0], (z * impedance + i * current + p * power)[1:]])
+
+    if model in _FIXED_KVAR_MODELS:
+        active = np.array([CONSTANT_IMPEDANCE, (0, 0, (least or 1) ** -2, 0), CONSTANT_POWER, power[3]])
+        reactive = np.array([CONSTANT_IMPEDANCE, _NOTHING, _NOTHING, _NOTHING], dtype=float)
+    else:
+        active, reactive = {
+            1: (power, power),
+            3: (power, power_but(CONSTANT_IMPEDANCE)),
+            4: (power_but(_EXPONENTIAL), power_but(_EXPONENTIAL)),
+            5: (current, current),
+            8: (mixed(*zipv[:3]), mixed(*zipv[3:6])),
+        }.get(model, (impedance, impedance))
+    return VoltageLaw(
+        (low, least, most),
+        tuple(map(tuple, active.tolist())),
+        tuple(map(tuple, reactive.tolist())),
+        cvr if model == 4 else (0.0, 0.0),
+        max(zipv[6], 0.0) if model == 8 else 0.0,
+    )
+
+
+def _blend(band: tuple[float, float, float], current_at_least: float) -> Piece:
+    """The current runs in a straight line from the impedance's at `vlowpu` to the model's own at `vminpu`."""
+    low, least, _ = band
+    slope = (current_at_least - low) / (least - low) if least > low else 0.0
+    return (0, low * (1 - slope), slope, 0)
+
+
+def _fixed_kvar_law(model: int, band: tuple[float, float, float]) -> VoltageLaw:
+    middle = CONSTANT_POWER if model == 6 else CONSTANT_IMPEDANCE
+    return VoltageLaw(band, (_NOTHING,) * 4, (_NOTHING, CONSTANT_IMPEDANCE, middle, CONSTANT_IMPEDANCE))

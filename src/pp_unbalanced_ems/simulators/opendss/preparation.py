@@ -1,0 +1,111 @@
+"""Brings a freshly loaded circuit to a state that can be read, and refuses what cannot."""
+
+import math
+import warnings
+
+from ...errors import EmsWarning, InputError, some_of
+from .branches import BRANCH_CLASSES, buses, numbers_in
+from .engine import Engine, activate, ask, build_matrix, element_names, enabled, run
+from .syntax import OPTIONS, command, quoted
+from .units import UNIT_CLASSES
+
+PROTECTION = ("fuse", "recloser", "relay")
+LOCAL_CONTROLS = ("regcontrol", "capcontrol")
+DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
+_WATCHERS = ("monitor", "energymeter", "sensor", "swtcontrol")
+_KNOWN = {*BRANCH_CLASSES, *UNIT_CLASSES, "load", *PROTECTION, *LOCAL_CONTROLS, *DISPATCHERS, *_WATCHERS}
+_SAME_LEVEL = 0.03  # ratings this close are one voltage level
+
+
+def in_service(engine: Engine, names: list[str], *kinds: str) -> list[str]:
+    return [name for name in names if name.partition(".")[0] in kinds and activate(engine, name).Enabled]
+
+
+def prepare(engine: Engine) -> list[str]:
+    """Run and return the commands that make the circuit a snapshot in which every bus has a base voltage."""
+    names = element_names(engine)
+    _refuse_unknown(engine, names)
+    commands = []
+    if ask(engine, OPTIONS, "mode") != "Snap":
+        commands.append("set mode=snapshot")
+        run(engine, commands)
+    if ask(engine, OPTIONS, "loadmodel").lower() != "powerflow":
+        raise InputError('loadmodel=admittance makes every device an impedance. Add "set loadmodel=powerflow".')
+    steps = _switching(engine, names)
+    run(engine, steps)
+    build_matrix(engine)
+    bases = _voltage_bases(engine, names)
+    run(engine, bases)
+    if bases:
+        build_matrix(engine)
+    return commands + steps + bases
+
+
+def _refuse_unknown(engine: Engine, names: list[str]) -> None:
+    unknown = in_service(engine, names, *({name.partition(".")[0] for name in names} - _KNOWN))
+    if unknown:
+        kind = unknown[0].partition(".")[0]
+        raise InputError(
+            f'{some_of(unknown)} cannot be modelled. Take it out of service with "batchedit {kind}..* enabled=no", '
+            "or put a Load or a Generator in its place."
+        )
+    year = engine.ActiveCircuit.Solution.Year
+    if year:
+        growing = [name for name, load in enabled(engine, "load").items() if year != 1 or load["growth"]]
+        if growing:
+            raise InputError(
+                f'year={year} lets {some_of(growing)} grow, which cannot be modelled. Add "set year=0", '
+                "and use loadmult or the study's loads.scale."
+            )
+
+
+def _switching(engine: Engine, names: list[str]) -> list[str]:
+    """A SwtControl moves its switch at the next solution: let it do so now, with no other control acting."""
+    switches = in_service(engine, names, "swtcontrol")
+    if not switches or ask(engine, OPTIONS, "controlmode") == "Off":
+        return []
+    others = in_service(engine, names, *PROTECTION, *LOCAL_CONTROLS, *DISPATCHERS)
+    return [
+        *(command(name, {}, "disable") for name in others),
+        "set controlmode=static",
+        "buildy",
+        "_samplecontrols",
+        *["_docontrolactions"] * len(switches),
+        *(command(name, {}, "enable") for name in others),
+    ]
+
+
+def _voltage_bases(engine: Engine, names: list[str]) -> list[str]:
+    """Give buses without a base the nearest rating of a source or a winding, by OpenDSS's no-load solution."""
+    given = {bus.Name: bus.kVBase for bus in buses(engine)}
+    missing = [name for name, kv in given.items() if not kv > 0]
+    if not missing:
+        return []
+    listed = engine.ActiveCircuit.Settings.VoltageBases.tolist() if len(missing) < len(given) else []
+    levels: list[float] = []
+    for kv in [*listed, *_rated_kv(engine, names)]:
+        if kv > 0 and not any(math.isclose(kv, level, rel_tol=_SAME_LEVEL) for level in levels):
+            levels.append(kv)
+    warnings.warn(
+        f"The circuit gives no base voltage for bus {some_of(missing)}, so each takes the nearest of "
+        f"{some_of((f'{kv:g}' for kv in levels), 8)} kV. To choose them, end the script with "
+        '"set voltagebases=[...]" and "calcvoltagebases".',
+        EmsWarning,
+        stacklevel=2,
+    )
+    kept = [f"setkvbase bus={quoted(name)} kvln={kv!r}" for name, kv in given.items() if kv > 0]
+    return [command(OPTIONS, {"voltagebases": levels}), "calcvoltagebases", *kept]
+
+
+def _rated_kv(engine: Engine, names: list[str]) -> list[float]:
+    """Line-to-line ratings, the most telling first."""
+    polyphase, single = [], []
+    for name in in_service(engine, names, "vsource", "transformer", "autotrans"):
+        ratings = numbers_in(ask(engine, name, "basekv" if name.startswith("vsource") else "kvs"))
+        element = activate(engine, name)
+        if element.NumPhases > 1:
+            polyphase += ratings
+        else:
+            ends = element.NodeOrder.reshape(len(ratings), -1).tolist()
+            single += [kv * (math.sqrt(3) if {0, 4} & set(own) else 1) for kv, own in zip(ratings, ends, strict=True)]
+    return polyphase + single

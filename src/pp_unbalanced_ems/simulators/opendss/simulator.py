@@ -1,0 +1,238 @@
+"""The OpenDSS simulator."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...devices.placement import Placed
+from ...errors import EmsWarning, InputError, SolveError, some_of
+from ...feeder.arrays import ComplexArray, RealArray
+from ...feeder.loads import Demand
+from ...feeder.powerflow import PowerFlow
+from ...feeder.settling import Controls
+from ...feeder.terminals import check_pairs
+from ...profiles.table import Column, Profiles
+from ...results.schedule import Schedule
+from ..base import NativeState, Simulator
+from .applying import apply_period
+from .circuit import read_circuit, warn_of_dead_sections
+from .cloning import align, saved
+from .engine import ask, borrowed, build_matrix, element_names, live_engine, load, new_engine, run, script_reader
+from .native import MAX_ITERATIONS, NativeFlow
+from .objects import OwnDevices
+from .preparation import prepare
+from .record import read_record, undoing
+from .script import Script
+from .shapes import demand_over_time, warn_of_unscaled
+from .syntax import OPTIONS, command, quoted
+from .writer import MAX_CONTROL_ROUNDS, Writer
+
+DISPATCH_FORMAT_VERSION = 1
+
+
+class OpenDSS(Simulator):
+    """A circuit from a .dss file or a live engine. With `embed`, the run folder carries a copy of it."""
+
+    name = "OpenDSS"
+
+    def __init__(self, network: Any, embed: bool = False) -> None:
+        path = _script_path(network) if isinstance(network, str | os.PathLike) else None
+        original = None if path else live_engine(network)
+        with borrowed() as engine:
+            script, origins = _read(path) if path else _read_engine(original)
+            script = load(engine, script, origins)
+            if not engine.NumCircuits:
+                raise InputError(f'{path} defines no circuit. Give the master file, which has "new circuit".')
+            if original is not None:
+                script = script.then(align(original, engine))
+            mode = ask(original or engine, OPTIONS, "mode")
+            self._script = script  # gives the user's circuit
+            self._preparation = prepare(engine)
+            self._undoing = undoing(engine, read_record(engine), set(element_names(engine)))
+            if self._undoing:
+                run(engine, self._undoing)
+                build_matrix(engine)
+            self._circuit = read_circuit(engine, mode)
+        self._path = None if embed or script.altered else path
+        self.feeder, self.coordinates = self._circuit.feeder, self._circuit.coordinates
+        self.control_notes = self._circuit.control_notes  # worth a warning if the study lets the controls act
+        warn_of_dead_sections(self._circuit)
+
+    @cached_property
+    def controls(self) -> Controls:  # type: ignore[override]
+        """Raises `InputError` if one cannot be followed, which matters only if they are to act."""
+        if self._circuit.control_fault:
+            raise InputError(self._circuit.control_fault)
+        return self._circuit.controls
+
+    @cached_property
+    def units(self) -> list[Placed]:  # type: ignore[override]
+        """Raises `InputError` if the circuit has a power flow but cannot be scheduled."""
+        if self._circuit.study_fault:
+            raise InputError(self._circuit.study_fault)
+        return [
+            Placed(device, check_pairs(self.feeder, unit.pairs, element), element)
+            for element, (unit, device) in self._own.items()
+        ]
+
+    @cached_property
+    def _own(self) -> OwnDevices:
+        live, circuit = np.append(self.feeder.live, True), self._circuit
+        reached = [unit for unit in circuit.units if live[unit.pairs].all()]
+        return {unit.element: (unit, unit.device(self.feeder.nodes, circuit.shapes)) for unit in reached}
+
+    def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:
+        circuit, shapes = self._circuit, self._circuit.shapes
+        used = {name for unit in circuit.units for name in unit.shape_names(shapes)} | set(self._shaped_loads.values())
+        prices = {name for name in shapes.by_name if name.startswith("priceshape.")}
+        profiles = given or shapes.periods(used or prices, step_minutes)
+        series = {key: values for unit in circuit.units for key, values in unit.columns(shapes, profiles).items()}
+        for name, shape in shapes.by_name.items():
+            if name != "loadshape.default" or name in used:
+                short = name.partition(".")[2]
+                series[name if short in series else short] = shape.on(profiles).real
+        taken = {name.strip().casefold() for name in profiles.columns}
+        return profiles.with_columns({name: Column(values) for name, values in series.items() if name not in taken})
+
+    @cached_property
+    def _shaped_loads(self) -> dict[str, str]:
+        shapes, loads = self._circuit.shapes, self._circuit.loads.loads
+        return {own.name: name for own in loads if own.status != "fixed" and (name := shapes.chosen(own.shapes))}
+
+    def demand(self, profiles: Profiles, scale: RealArray | None, profiles_given: bool) -> Demand:
+        circuit = self._circuit
+        shapes = None if profiles_given and scale is not None else circuit.shapes
+        if shapes is None and self._shaped_loads:
+            message = f"loads.scale takes the place of the load shapes of {some_of(self._shaped_loads)}."
+            warnings.warn(f"{message} Leave it out to keep them.", EmsWarning, stacklevel=2)
+        if circuit.shaped_sources:
+            message = f"The shape of {some_of(circuit.shaped_sources)} is not followed: sources keep their rated value."
+            warnings.warn(message, EmsWarning, stacklevel=2)
+        if scale is not None:
+            warn_of_unscaled(circuit.loads, shapes)
+        multiplier = np.full(profiles.periods, circuit.load_multiplier) if scale is None else scale
+        return demand_over_time(circuit.loads, self.feeder.loads, shapes, profiles, multiplier)
+
+    def power_flows(self) -> tuple[ComplexArray, ComplexArray]:
+        circuit = self._circuit
+        with borrowed() as engine:
+            script = self._script.then(self._preparation)
+            if self._undoing:  # as it stands, the circuit holds a period that was applied to it
+                load(engine, script)
+                build_matrix(engine)
+                circuit = read_circuit(engine, "snap")
+                run(engine, ["clear"])
+            load(engine, script.then(self._holding))
+            if ask(engine, OPTIONS, "controlmode") != "Off":
+                run(engine, [command(OPTIONS, {"controlmode": "static", "maxcontroliter": MAX_CONTROL_ROUNDS})])
+            native = NativeFlow(engine, circuit.feeder)
+            native.solve("for the circuit as it stands")
+            voltages, settings = native.voltages(), native.settings()
+            powers = [native.pair_powers(unit, voltages) for unit in circuit.units]
+            if circuit.control_fault:  # a control has moved what is no setting of the feeder
+                build_matrix(engine)
+                circuit = read_circuit(engine, "snap")
+                settings = circuit.feeder.initial_settings
+        feeder, multiplier = circuit.feeder, np.array([circuit.load_multiplier])
+        demand = demand_over_time(circuit.loads, feeder.loads, None, Profiles(1, 60.0), multiplier).during(slice(1))
+        flow = PowerFlow(feeder, [pair[None] for unit in circuit.units for pair in unit.pairs])
+        points = flow.solve(demand, np.concatenate([np.zeros(0, complex), *powers])[:, None], settings[:, None])
+        if len(points.diverged):
+            raise SolveError("The converted network's power flow diverges, although OpenDSS's does not.")
+        return points.voltages[:, 0], voltages
+
+    @property
+    def _holding(self) -> list[str]:
+        return [command(name, {}, "disable") for name in self._circuit.protection]
+
+    def _writer(self, schedule: Schedule) -> tuple[Writer, list[str]]:
+        """For a run of periods on a copy of the circuit: the writer, and what has to precede the first period."""
+        writer = Writer(self._circuit, self._own, schedule, set(self._circuit.names))
+        return writer, [*self._preparation, *self._undoing, *self._holding, *writer.setup(self._circuit.names)]
+
+    def replay(self, schedule: Schedule, periods: range) -> Iterator[NativeState]:
+        writer, setup = self._writer(schedule)
+        working = [(k, carrier) for k, own in enumerate(writer.by_device) for carrier in own if carrier.in_service]
+        elements, owners = [carrier.element for _, carrier in working], np.array([k for k, _ in working], dtype=int)
+        with borrowed() as engine:
+            load(engine, self._script.then(setup + writer.settings_before(periods.start)))
+            native, settings = NativeFlow(engine, self.feeder), None
+            for t in periods:
+                moves = writer.scheduled_settings(t)
+                run(engine, writer.powers(t)[0] + moves)
+                native.solve(f"in period {t}", not moves and settings is not None)
+                if moves or writer.controls_on or settings is None:
+                    settings = native.settings()
+                device_kva = np.zeros(len(schedule.devices), dtype=complex)
+                np.add.at(device_kva, owners, native.delivered_kva(elements))
+                yield NativeState(native.voltages(), native.currents(), settings, device_kva, native.source_kva())
+
+    def apply(self, target: Any, schedule: Schedule, period: int) -> Any:
+        """A path is loaded into a new OpenDSSDirect engine, and its files stay as they are."""
+        if not 0 <= period < schedule.periods:
+            raise InputError(f"There is no period {period}: the schedule has 0 to {schedule.periods - 1}.")
+        if not isinstance(target, str | os.PathLike):
+            apply_period(live_engine(target), self._circuit, self._own, schedule, period)
+            return target
+        engine = new_engine()
+        load(engine, *_read(_script_path(target)))
+        engine = live_engine(engine)
+        prepare(engine)
+        apply_period(engine, self._circuit, self._own, schedule, period)
+        return engine.to_opendssdirect()
+
+    def files(self, schedule: Schedule) -> dict[str, str]:
+        writer, setup = self._writer(schedule)
+        source = next(branch.name for branch in self.feeder.branches if branch.kind == "grid")
+        monitor = {"element": source, "terminal": "1", "mode": "1", "ppolar": "no"}
+        lines = [
+            f"! A schedule by pp-unbalanced-ems, format {DISPATCH_FORMAT_VERSION}: "
+            f"{schedule.periods} periods of {schedule.profiles.step_minutes:g} minutes.",
+            '! It loads the network and solves each period. "export monitors pp_ems_grid" then gives the exchange.',
+            "clear",
+            self._script.commands[0],
+            f"redirect {quoted(str(self._path or 'network.dss'))}",
+            *setup,
+            command(OPTIONS, {"tolerance": 1e-8, "maxiterations": MAX_ITERATIONS}),
+            command("monitor.pp_ems_grid", monitor, "edit" if "monitor.pp_ems_grid" in self._circuit.names else "new"),
+            *writer.settings_before(0),
+        ]
+        for t in range(schedule.periods):
+            lines += ["", f"! period {t}, {schedule.profiles.label(t)}", *writer.powers(t)[0]]
+            lines += [*writer.scheduled_settings(t), "solve", "sample"]
+        files = {"dispatch.dss": "\n".join(lines) + "\n"}
+        return files if self._path else files | {"network.dss": self._standalone()}
+
+    def _standalone(self) -> str:
+        """The user's circuit in one file."""
+        if not self._script.data:
+            return "\n".join(self._script.commands) + "\n"
+        with borrowed() as engine, borrowed() as copy:
+            load(engine, self._script)
+            script, _ = _read_engine(engine)
+            load(copy, script)
+            return "\n".join(script.then(align(engine, copy)).commands) + "\n"
+
+
+def _script_path(network: str | os.PathLike[str]) -> Path:
+    path = Path(network).expanduser().resolve()
+    if not path.is_file():
+        raise InputError(f"{path} is {'a folder. Give its master file' if path.is_dir() else 'not there'}.")
+    return path
+
+
+def _read(path: Path) -> tuple[Script, list[tuple[str, int]]]:
+    reader = script_reader()
+    reader.read_file(path)
+    return reader.script, reader.origins
+
+
+def _read_engine(engine: Any) -> tuple[Script, list[tuple[str, int]]]:
+    reader = script_reader()
+    reader.read_text(saved(engine), "The engine's circuit as OpenDSS saves it")
+    return reader.script, reader.origins

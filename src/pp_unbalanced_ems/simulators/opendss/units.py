@@ -1,0 +1,152 @@
+"""The circuit's Storage, PVSystem and Generator objects as devices."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...devices.base import Device
+from ...devices.generator import Generator
+from ...devices.renewables import PV
+from ...devices.storage import Storage
+from ...errors import InputError
+from ...feeder.arrays import GROUND, IntArray, RealArray
+from ...feeder.elements import Nodes
+from ...profiles.table import Profiles
+from .branches import Numbering
+from .engine import Engine, Properties, enabled, objects
+from .loads import connection, nodes_of_closed, shapes_of
+from .shapes import Shapes
+
+UNIT_CLASSES = ("generator", "storage", "pvsystem")
+# Properties that make an object deliver something other than its setpoint, in ways that no device describes.
+_UNMODELLED = {
+    "generator": ("usefuel",),
+    "storage": ("effcurve", "%cutin", "%cutout", "%pminnovars", "%pminkvarmax"),
+    "pvsystem": ("%pminnovars", "%pminkvarmax"),
+}
+
+
+@dataclass(frozen=True)
+class Unit:
+    element: str
+    name: str  # the device's
+    properties: Properties
+    typed: frozenset[str]  # the properties that the circuit sets itself
+    pairs: IntArray
+    rated_pu: float  # the voltage across each pair that vminpu and vmaxpu refer to
+    curves: Mapping[str, RealArray]  # (2, points), by the property that names each
+
+    @property
+    def kind(self) -> str:
+        return self.element.partition(".")[0]
+
+    def shape_names(self, shapes: Shapes) -> list[str]:
+        """The shapes that decide how much it can give. A battery's is a dispatch, which the schedule replaces."""
+        own = self.properties
+        if self.kind == "storage" or own.get("status") == "Fixed":
+            return []
+        temperature = shapes.chosen(shapes_of(own, "t"), "tshape") if "p-tcurve" in self.curves else None
+        return [name for name in (shapes.chosen(shapes_of(own)), temperature) if name]
+
+    def factor(self, curve: str, x: Any) -> RealArray:
+        """One of its curves at x, or 1 if it has none. Beyond its ends a curve goes on straight."""
+        if curve not in self.curves:
+            return np.ones_like(x, dtype=float)
+        xs, ys = self.curves[curve]
+        if len(xs) == 1:
+            return np.full_like(x, ys[0], dtype=float)
+        k = np.clip(np.searchsorted(xs, x) - 1, 0, len(xs) - 2)
+        return ys[k] + (ys[k + 1] - ys[k]) * (x - xs[k]) / np.maximum(xs[k + 1] - xs[k], 1e-300)
+
+    @property
+    def cut_in_kw(self) -> float:
+        """The panel power from which a PVSystem's inverter is on, whether it was on before or not."""
+        return float(max(self.properties["%cutin"], self.properties["%cutout"]) * self.properties["kva"] / 100)
+
+    def columns(self, shapes: Shapes, profiles: Profiles) -> dict[str, RealArray]:
+        """The profile columns that its device names."""
+        series = {name.partition(".")[0]: shapes.by_name[name].on(profiles).real for name in self.shape_names(shapes)}
+        if not series:
+            return {}
+        limits = self._limits(series.get("loadshape", np.ones(profiles.periods)), series.get("tshape"), shapes)
+        return {f"{self.element} {key}": values for key, values in limits.items()}
+
+    def _limits(self, level: RealArray, temperature: RealArray | None, shapes: Shapes) -> dict[str, RealArray]:
+        """The device's keys that follow the weather."""
+        own = self.properties
+        if self.kind == "generator":
+            name = shapes.chosen(shapes_of(own))
+            return {"p_max_kw": np.maximum(level * (1.0 if name and shapes.by_name[name].actual else own["kw"]), 0)}
+        heat = self.factor("p-tcurve", own["temperature"] if temperature is None else temperature)
+        panel_kw = own["irradiance"] * level * own["pmpp"] * heat
+        on = panel_kw >= self.cut_in_kw
+        share = on * panel_kw * self.factor("effcurve", panel_kw / own["kva"]) / own["pmpp"]
+        limits = {"available": np.clip(share, 0, own["%pmpp"] / 100)}
+        if own["varfollowinverter"]:
+            limits |= {"q_max_kvar": on * own["kvarmax"], "q_min_kvar": on * -own["kvarmaxabs"]}
+        return limits
+
+    def device(self, nodes: Nodes, shapes: Shapes) -> Device:
+        """Raises `InputError` if no device can stand for it."""
+        own = self.properties
+        for key in _UNMODELLED[self.kind]:
+            if own[key]:
+                raise InputError(f"{self.element}: its {key} cannot be modelled. Remove it, or disable the element.")
+        if own.get("controlmode") == "GFM":
+            raise InputError(f"{self.element}: a grid-forming inverter cannot be modelled. Set controlmode=GFL.")
+        wired = dict.fromkeys([*self.pairs[:, 0].tolist(), *self.pairs[:, 1].tolist()])
+        numbers = [str(nodes.number[node]) for node in wired if node != GROUND]
+        bus = ".".join([nodes.bus[self.pairs.max()], *numbers])
+        keys: dict[str, Any] = {"name": self.name, "bus": bus, "connection": own["conn"], "kva": own["kva"]}
+        if self.kind != "generator":
+            keys |= {"q_max_kvar": own["kvarmax"]} if own["kvarmax"] < own["kva"] else {}
+            keys |= {"q_min_kvar": -own["kvarmaxabs"]} if own["kvarmaxabs"] < own["kva"] else {}
+        if self.kind == "storage":
+            return Storage(**keys, **_battery(own))
+        if self.kind == "pvsystem" and not (own["pmpp"] > 0 and own["kva"] > 0):
+            raise InputError(f"{self.element}: it needs a positive Pmpp and kVA. Give them, or disable the element.")
+        limits, varies = self._limits(np.ones(1), None, shapes), bool(self.shape_names(shapes))
+        if self.kind == "pvsystem" or varies:
+            keys |= {key: f"{self.element} {key}" if varies else float(value[0]) for key, value in limits.items()}
+        if self.kind == "pvsystem":
+            return PV(**keys, kw=own["pmpp"])
+        if own["model"] == 3 or {"maxkvar", "minkvar"} & self.typed:
+            keys |= {"q_max_kvar": own["maxkvar"], "q_min_kvar": own["minkvar"]}
+        if "kva" not in self.typed:  # OpenDSS's 1.2 kW may not even hold the kvar that the circuit asks for
+            keys["kva"] = max(own["kva"], abs(complex(own["kw"], own["kvar"])), 1e-6)
+        return Generator(**keys, kw=None if varies else own["kw"])
+
+
+def _battery(own: Properties) -> dict[str, float]:
+    """OpenDSS rates a battery at its terminals, and takes the idling losses from what passes them."""
+    idle_kw, most_kw = own["%idlingkw"] * own["kwrated"] / 100, own["%kwrated"] * own["kwrated"] / 100
+    return {
+        "kwh": own["kwhrated"],
+        "charge_kw": max(most_kw - idle_kw, 0.0),
+        "discharge_kw": most_kw + idle_kw,
+        "idle_kw": idle_kw,
+        "soc_initial": min(own["%stored"] / 100, 1.0),
+        "soc_min": own["%reserve"] / 100,
+        "charge_efficiency": own["%effcharge"] / 100,
+        "discharge_efficiency": own["%effdischarge"] / 100,
+    }
+
+
+def read_units(engine: Engine, numbering: Numbering) -> list[Unit]:
+    found = {name: own for kind in UNIT_CLASSES for name, own in enabled(engine, kind).items()}
+    typed = {name: own for kind in UNIT_CLASSES for name, own in objects(engine, kind, typed_only=True).items()}
+    curves = objects(engine, "xycurve") if found else {}
+    uses = Counter(own["Name"] for own in found.values())
+    units = []
+    for element, own in found.items():
+        nodes = nodes_of_closed(engine, numbering, element)
+        pairs, rated_volts = connection(own, nodes)
+        named = {key: curves[f"xycurve.{own[key]}"] for key in ("effcurve", "p-tcurve") if own.get(key)}
+        points = {key: np.array([curve["xarray"], curve["yarray"]]) for key, curve in named.items() if curve["xarray"]}
+        name = own["Name"] if uses[own["Name"]] == 1 else element
+        rated_pu = rated_volts / numbering.base_volts(nodes, 1)[0]
+        units.append(Unit(element, name, own, frozenset(typed[element]), pairs, rated_pu, points))
+    return units

@@ -1,0 +1,116 @@
+"""A schedule as OpenDSS commands: the one source of what `apply`, the replay and dispatch.dss write."""
+
+import numpy as np
+
+from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
+from ...results.schedule import Schedule
+from .branches import switching
+from .circuit import Circuit
+from .objects import Carriers, OwnDevices
+from .syntax import OPTIONS, Value, command, quoted
+
+MAX_CONTROL_ROUNDS = 200
+_STATE = {"storage": ("%stored", "kw", "kvar")}  # a battery's setpoint overwrites nothing that describes it
+
+
+class Writer:
+    """Remembers what it has written, and writes loads and settings only when they change."""
+
+    def __init__(self, circuit: Circuit, own: OwnDevices, schedule: Schedule, taken: set[str]) -> None:
+        self._circuit, self._schedule = circuit, schedule
+        chooser = Carriers(schedule, circuit.feeder.nodes, own, taken)
+        self.by_device = [chooser.of(device) for device in schedule.devices]
+        self.carriers = [carrier for carriers in self.by_device for carrier in carriers]
+        self.controls_on = schedule.local_controls and bool(circuit.controls)
+        self.load_kva: ComplexArray = circuit.loads.nominal_kva  # as the circuit now has them
+        self._settings: RealArray = np.full(len(circuit.feeder.initial_settings), np.nan)
+
+        # One template and one table for all devices: a year's replay writes millions of numbers.
+        written = [carrier for carrier in self.carriers if carrier.series]
+        self._template = "\n".join(
+            f"edit {quoted(carrier.element)} ".replace("%", "%%")
+            + " ".join(f"{key.replace('%', '%%')}=%.15g" for key in carrier.series)
+            for carrier in written
+        )
+        rows = [values for carrier in written for values in carrier.series.values()]
+        self._values: RealArray = np.array(rows).reshape(len(rows), schedule.periods).T + 0.0  # without -0
+        self._hours = schedule.profiles.clock_hours
+        self._follows = np.array([load.status == "variable" for load in circuit.loads.loads], dtype=bool)
+
+    @property
+    def options(self) -> dict[str, Value]:
+        acting: dict[str, Value] = {"controlmode": "static", "maxcontroliter": MAX_CONTROL_ROUNDS}
+        return {"genmult": 1, **(acting if self.controls_on else {"controlmode": "off"})}
+
+    def setup(self, present: frozenset[str] | set[str]) -> list[str]:
+        """What holds for every period, for a circuit that has the elements in `present`."""
+        return [command(OPTIONS, self.options)] + [
+            command(carrier.element, carrier.constants, "edit" if carrier.element in present else "new")
+            for carrier in self.carriers
+            if carrier.constants
+        ]
+
+    def overwritten(self) -> dict[str, list[str]]:
+        """The properties of the user's devices that lose their values."""
+        edited = {}
+        for carrier in self.carriers:
+            state = _STATE.get(carrier.element.partition(".")[0], ())
+            if not carrier.added:
+                edited[carrier.element] = [key for key in (*carrier.constants, *carrier.series) if key not in state]
+        return edited
+
+    def settings(self, values: RealArray) -> list[str]:
+        """Taps and capacitor steps."""
+        feeder, commands = self._circuit.feeder, []
+        for k in np.flatnonzero(values != self._settings).tolist():
+            if k < len(feeder.taps):
+                tap = feeder.taps[k]
+                commands.append(command(f"transformer.{tap.transformer}", {"wdg": tap.winding, "tap": values[k]}))
+            else:
+                bank = k - len(feeder.taps)
+                name = feeder.branches[feeder.capacitors[bank].branch].name
+                commands += switching(name, self._circuit.capacitor_states[bank], round(values[k]))
+        self._settings = values
+        return commands
+
+    def settings_before(self, period: int) -> list[str]:
+        """Where the local controls stand when a run begins at this period."""
+        schedule = self._schedule
+        return self.settings(schedule.settings[:, period - 1] if period else self._circuit.feeder.initial_settings)
+
+    def scheduled_settings(self, period: int) -> list[str]:
+        """In a run of periods: nothing if the controls find the settings themselves."""
+        return [] if self.controls_on else self.settings(self._schedule.settings[:, period])
+
+    def powers(self, period: int) -> tuple[list[str], list[str]]:
+        """The commands for the clock, the loads and the devices; and the loads among what they edit."""
+        table, scale = self._circuit.loads, self._schedule.load_scale
+        multiplier = self._circuit.load_multiplier if scale is None else float(scale[period])
+        wanted_kva, fixed_kvar = self._demand_kva(period)
+        if multiplier == 0 and wanted_kva[self._follows].any():
+            multiplier = 1.0
+        if multiplier:
+            base_kva = wanted_kva / np.where(self._follows, multiplier, 1.0)
+        else:
+            base_kva = np.where(self._follows, self.load_kva, wanted_kva)
+        base_kva.imag[table.owner[table.unscaled]] = fixed_kvar[table.owner[table.unscaled]]
+        changed = np.flatnonzero(np.abs(base_kva - self.load_kva) > 1e-12 * np.abs(base_kva)).tolist()
+        self.load_kva = base_kva
+
+        hour, seconds = divmod(round(3600 * float(self._hours[period]), 6), 3600)
+        names = [table.loads[k].name for k in changed]
+        commands = [f"set loadmult={multiplier:.15g} hour={hour:.0f} sec={seconds:.15g}"]
+        for name, kva in zip(names, base_kva[changed].tolist(), strict=True):
+            commands.append(f"edit {quoted(name)} kw={kva.real:.15g} kvar={kva.imag:.15g}")
+        if self._template:
+            commands.append(self._template % tuple(self._values[period].tolist()))
+        return commands, names
+
+    def _demand_kva(self, period: int) -> tuple[ComplexArray, RealArray]:
+        """Each load's power, and the kvar of those whose model keeps it from any multiplier."""
+        table = self._circuit.loads
+        kva = BASE_KVA * self._schedule.demand.during(slice(period, period + 1))[:, 0]
+        count = len(table.loads)
+        fixed_kvar = np.bincount(table.owner[table.unscaled], kva.imag[table.unscaled], count)
+        kva[table.unscaled] = 0
+        return np.bincount(table.owner, kva.real, count) + 1j * np.bincount(table.owner, kva.imag, count), fixed_kvar
