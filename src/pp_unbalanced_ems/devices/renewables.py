@@ -31,7 +31,7 @@ class Renewable(Device):
     def available_kw(self, window: Window) -> RealArray:
         """What the weather gives, up to the inverter's rating."""
         assert self.kw is not None
-        return np.minimum(self.kw * self.series(window, "available", least=0.0), self.rating_kva)
+        return np.minimum(self.kw * self.series(window, "available", "share", least=0.0), self.rating_kva)
 
     def build(self, block: pyo.Block, window: Window, state: State) -> None:
         available_kw = self.available_kw(window)

@@ -7,19 +7,38 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError, suggest
+from ..errors import InputError
 from ..feeder.arrays import RealArray
+from .units import Unit, find_column
 
-Measure = Literal["price", "power", "plain"]  # wanted per kWh, in kW, or as written
+Measure = Literal["price", "power", "share", "plain"]  # wanted per kWh, in kW, as a share of a rating, or as written
+
+_FITTING = {"price": ("price",), "power": ("power", "energy"), "share": ("share", "irradiance")}
+_ADVICE = {
+    "price": 'a price per energy. If the unit is wrong, set units = {{ "{name}" = "EUR/MWh" }} or the like',
+    "power": 'a power. If the unit is wrong, set units = {{ "{name}" = "kW" }} or the like',
+    "share": 'a share such as 0.8. Divide it by its peak with base = {{ "{name}" = "peak" }}, or by a rating in kW',
+}
 
 
 @dataclass(frozen=True)
 class Column:
-    values: RealArray  # (periods,)
+    values: RealArray  # (periods,), in the unit of the file; an energy is that of each period
     fault: str | None = None  # why it cannot be used; only a column that the study uses is refused
+    unit: Unit | None = None  # for an energy, its factor gives the period's mean power
+    name: str = ""
+    source: str = ""
 
     def measured(self, measure: Measure) -> RealArray:
-        return self.values
+        """A column without a unit is taken to be in the wanted one."""
+        if measure == "plain" or self.unit is None:
+            return self.values
+        if self.unit.kind not in _FITTING[measure]:
+            raise InputError(
+                f'column "{self.name}" of {self.source} is in {self.unit.text}, but must be '
+                f"{_ADVICE[measure].format(name=self.name)}, in the file's entry under profiles."
+            )
+        return self.values * self.unit.factor
 
 
 @dataclass(frozen=True)
@@ -28,6 +47,7 @@ class Profiles:
     step_minutes: float
     columns: Mapping[str, Column] = field(default_factory=dict)
     times: pd.DatetimeIndex | None = None  # the start of each period
+    start_minutes: float = 0.0  # without `times`: the first period's start, after midnight
 
     @property
     def step_hours(self) -> float:
@@ -37,7 +57,7 @@ class Profiles:
     def clock_hours(self) -> RealArray:
         """The start of each period, in hours on the wall clock since the first day's midnight."""
         if self.times is None:
-            return np.arange(self.periods) * self.step_hours
+            return self.start_minutes / 60 + np.arange(self.periods) * self.step_hours
         wall = self.times.tz_localize(None)
         return np.asarray((wall - wall[0].normalize()) / pd.Timedelta(hours=1))
 
@@ -45,14 +65,13 @@ class Profiles:
         """A constant or a named column, for every period. `owner` says in an error who asked."""
         if not isinstance(value, str):
             return np.full(self.periods, float(value))
-        alike = [name for name in self.columns if name.strip().casefold() == value.strip().casefold()]
-        if value not in self.columns and len(alike) != 1:
-            advice = suggest(value, self.columns) if self.columns else " The study has no profiles."
-            raise InputError(f'{owner}: there is no profile column "{value}".{advice}')
-        column = self.columns[value if value in self.columns else alike[0]]
+        column = self.columns[find_column(value, self.columns, owner)]
         if column.fault:
             raise InputError(f"{owner}: {column.fault}")
-        return column.measured(measure)
+        try:
+            return column.measured(measure)
+        except InputError as error:
+            raise InputError(f"{owner}: {error}") from None
 
     def with_columns(self, columns: Mapping[str, Column]) -> "Profiles":
         """A copy with these columns added or replaced."""
@@ -62,7 +81,7 @@ class Profiles:
         """The start of a period as messages show it; `periods` itself gives the end of the last."""
         if self.times is not None:
             return f"{self.times[0] + pd.Timedelta(minutes=period * self.step_minutes):%Y-%m-%d %H:%M}"
-        day, minutes = divmod(round(period * self.step_minutes), 1440)
-        if self.periods * self.step_minutes <= 1440:
+        day, minutes = divmod(round(self.start_minutes + period * self.step_minutes), 1440)
+        if self.start_minutes + self.periods * self.step_minutes <= 1440:
             return f"{24 * day + minutes // 60:02d}:{minutes % 60:02d}"
         return f"day {day + 1} {minutes // 60:02d}:{minutes % 60:02d}"
