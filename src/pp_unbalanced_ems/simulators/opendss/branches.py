@@ -9,7 +9,7 @@ import numpy as np
 from ...errors import InputError
 from ...feeder.arrays import BASE_KVA, GROUND, ComplexArray, IntArray, RealArray
 from ...feeder.elements import Branch, CapacitorBank, Nodes, Tap
-from .engine import Engine, activate, ask, build_matrix, objects, phasors, run
+from .engine import Engine, activate, ask, build_matrix, forget_solution, objects, phasors, run
 from .syntax import Value, command
 
 _KINDS: dict[str, Any] = {
@@ -52,7 +52,8 @@ class Numbering:
         """The engine's solution in per unit."""
         volts = np.zeros(len(self._nodes), dtype=complex)
         volts[self._by_reference[1:]] = phasors(self._engine.ActiveCircuit.YNodeVarray)
-        return volts / self._nodes.base_volts
+        volts /= self._nodes.base_volts
+        return volts
 
 
 def node_names(nodes: Nodes) -> list[str]:
@@ -81,6 +82,7 @@ def read_nodes(engine: Engine) -> tuple[Nodes, dict[str, tuple[float, float]]]:
 def read_branches(engine: Engine, numbering: Numbering, names: Collection[str]) -> list[Branch]:
     """The enabled linear elements among `names`."""
     typed = objects(engine, "transformer", typed_only=True) | objects(engine, "autotrans", typed_only=True)
+    forget_solution(engine)
     branches = []
     for name in names:
         group = name.partition(".")[0]
@@ -97,7 +99,7 @@ def read_branches(engine: Engine, numbering: Numbering, names: Collection[str]) 
         elif kind == "transformer":
             rated_amps = _winding_amps(engine, name, "normhkva" in typed[name], element.NumPhases, len(nodes))
         elif kind in ("grid", "current_source"):
-            norton = admittance @ (phasors(element.Voltages) / base_volts) - phasors(element.Currents) / base_amps
+            norton = -phasors(element.Currents) / base_amps  # what it drives into a short circuit
         elif kind == "capacitor" and len({bus.partition(".")[0] for bus in element.BusNames}) > 1:
             kind = "line" if (nodes != GROUND).all() else kind  # in series
         branches.append(Branch(name, kind, nodes, admittance, base_amps, rated_amps, terminals, norton))

@@ -154,6 +154,13 @@ def build_matrix(engine: Engine) -> None:
     engine.ActiveCircuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
 
 
+def forget_solution(engine: Engine) -> None:
+    """Zero the node voltages, which hold whatever was in memory until the first solution."""
+    count = 2 * (engine.ActiveCircuit.NumNodes + 1)
+    engine.YMatrix.GetVPointer()[0:count] = [0.0] * count
+    engine.YMatrix.SolutionInitialized = False
+
+
 def phasors(values: Any) -> ComplexArray:
     """An array from the engine as complex numbers, whichever of its two array styles is on."""
     return np.asarray(values).ravel(order="F").view(complex)
@@ -162,7 +169,8 @@ def phasors(values: Any) -> ComplexArray:
 def live_engine(network: Any) -> Engine:
     """The DSS-Python context behind the OpenDSSDirect module, one of its contexts, or their relatives."""
     for candidate in (network, getattr(network, "dss", None), getattr(network, "DSS", None)):
-        engine = candidate.to_dss_python() if hasattr(candidate, "to_dss_python") else candidate
+        convert = getattr(candidate, "to_dss_python", None)
+        engine = convert() if convert else candidate
         if isinstance(engine, dss.IDSS):
             if not engine.NumCircuits:
                 raise InputError("The OpenDSS engine holds no circuit. Compile one first.")

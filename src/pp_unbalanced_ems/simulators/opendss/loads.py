@@ -68,7 +68,10 @@ def shapes_of(element: Properties, prefix: str = "") -> dict[str, str]:
 def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], LoadTable, list[Branch]]:
     """The loads' branches, their table, and the links that ground their star points."""
     typed = objects(engine, "load", typed_only=True)
-    loads, branches, owner, share, unscaled, links = [], [], [], [], [], []
+    loads: list[Load] = []
+    branches: list[LoadBranch] = []
+    unscaled: list[int] = []
+    owner, share, links = [], [], []
     for name, load in enabled(engine, "load").items():
         nodes = nodes_of_closed(engine, numbering, name)
         pairs, rated_volts = connection(load, nodes)

@@ -9,7 +9,7 @@ from ...errors import SolveError
 from ...feeder.arrays import BASE_KVA, ComplexArray, IntArray, RealArray, incidence
 from ...feeder.network import Feeder
 from .branches import Numbering
-from .engine import TOO_MANY_CONTROL_ROUNDS, Engine, activate, build_matrix, phasors, reason_of
+from .engine import TOO_MANY_CONTROL_ROUNDS, Engine, activate, build_matrix, forget_solution, phasors, reason_of
 from .units import Unit
 
 # Rounding keeps an ungrounded section from the tightest: its common voltage hangs on a trace of admittance.
@@ -22,6 +22,7 @@ class NativeFlow:
 
     def __init__(self, engine: Engine, feeder: Feeder) -> None:
         build_matrix(engine)
+        forget_solution(engine)
         self._engine, self._feeder, self._circuit = engine, feeder, engine.ActiveCircuit
         self._numbering = Numbering(engine, feeder.nodes)
         self._circuit.Solution.MaxIterations = MAX_ITERATIONS
@@ -55,7 +56,7 @@ class NativeFlow:
                         break
                     same_branches = False
                     self._engine.Text.Command = "buildy"
-                    self._engine.YMatrix.SolutionInitialized = False
+                    forget_solution(self._engine)
         except DSSException as error:
             if error.args[0] == TOO_MANY_CONTROL_ROUNDS:
                 raise SolveError(

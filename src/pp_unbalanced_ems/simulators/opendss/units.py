@@ -120,7 +120,7 @@ class Unit:
         return Generator(**keys, kw=None if varies else own["kw"])
 
 
-def _battery(own: Properties) -> dict[str, float]:
+def _battery(own: Properties) -> dict[str, Any]:
     """OpenDSS rates a battery at its terminals, and takes the idling losses from what passes them."""
     idle_kw, most_kw = own["%idlingkw"] * own["kwrated"] / 100, own["%kwrated"] * own["kwrated"] / 100
     return {

@@ -111,6 +111,6 @@ class Writer:
         table = self._circuit.loads
         kva = BASE_KVA * self._schedule.demand.during(slice(period, period + 1))[:, 0]
         count = len(table.loads)
-        fixed_kvar = np.bincount(table.owner[table.unscaled], kva.imag[table.unscaled], count)
+        fixed_kvar = np.bincount(table.owner[table.unscaled], kva.imag[table.unscaled], count).astype(float)
         kva[table.unscaled] = 0
         return np.bincount(table.owner, kva.real, count) + 1j * np.bincount(table.owner, kva.imag, count), fixed_kvar
