@@ -48,6 +48,33 @@ class Asset(Parameters):
         """
         return np.zeros(window.length)
 
+    def priced(self, power_kva: ComplexArray, window: Window, on: RealArray | float = 1.0) -> RealArray:
+        """`running_cost` and the cost curves together."""
+        curves = ((self.cost_curve, power_kva.real), (self.reactive_cost_curve, power_kva.imag))
+        per_hour = sum(curve.at(power, on) for curve, power in curves if curve is not None)
+        return self.running_cost(power_kva, window) + per_hour * window.step_hours
+
+    def box(self, window: Window) -> list[RealArray | None]:
+        """`p_min_kw`, `p_max_kw`, `q_min_kvar` and `q_max_kvar` in each period."""
+        keys = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
+        return [None if getattr(self, key) is None else self.series(window, key, "power") for key in keys]
+
+    def excess_kva(self, power_kva: ComplexArray, window: Window) -> RealArray:
+        """How far this power lies outside the limits that the network could make it break, in each period."""
+        parts = (-power_kva.real, power_kva.real, -power_kva.imag, power_kva.imag)
+        sides = zip(parts, (-1, 1, -1, 1), self.box(window), strict=True)
+        return np.max(
+            [0 * parts[0], *(part - sign * bound for part, sign, bound in sides if bound is not None)], axis=0
+        )
+
+    def explain(self, constraint: str, amount: float, window: Window, during: str) -> str:
+        """Say that the best dispatch misses one of its block's constraints. `during` is empty or says when."""
+        value = getattr(self, constraint, None)
+        limit = f"{constraint} = {value:g}" if isinstance(value, float) else constraint
+        unit = {"kw": " kW", "kvar": " kvar", "kva": " kVA", "kwh": " kWh"}.get(constraint.rpartition("_")[2], "")
+        by = f"; the best misses it by {amount:.5g}{unit}" if np.isfinite(amount) else ""
+        return f"No dispatch keeps {self.title} within {limit}{during}{by}."
+
     def series(self, window: Window, key: str, measure: Any = "plain", least: float = -np.inf) -> RealArray:
         """One of its parameters, a number or a profile column, for each period of the window."""
         return window.series(getattr(self, key), f"{self.title}, {key}", measure, least)

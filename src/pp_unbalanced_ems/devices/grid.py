@@ -60,6 +60,17 @@ class Grid(Asset):
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return np.where(power_kva.real >= 0, *self.prices(window)) * power_kva.real * window.step_hours
 
+    def excess_kva(self, power_kva: ComplexArray, window: Window) -> RealArray:
+        excess = super().excess_kva(power_kva, window)
+        for key, used in (
+            ("kva", np.abs(power_kva)),
+            ("max_import_kw", power_kva.real),
+            ("max_export_kw", -power_kva.real),
+        ):
+            if getattr(self, key) is not None:
+                excess = np.maximum(excess, used - self.series(window, key, "power"))
+        return excess
+
 
 def _add_export(block: pyo.Block, window: Window, dearer: list[int]) -> None:
     """export = max(-p, 0). In the `dearer` periods export pays more than import costs, so it takes a binary."""

@@ -87,6 +87,15 @@ class Storage(Device):
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return self.wear_cost_per_kwh * np.maximum(power_kva.real + self.idle_kw, 0) * window.step_hours
 
+    def explain(self, constraint: str, amount: float, window: Window, during: str) -> str:
+        if constraint != "soc_final":
+            return super().explain(constraint, amount, window, during)
+        return (
+            f"No dispatch brings {self.title} to its final state of charge, soc_final = "
+            f"{self.final_kwh / self.capacity_kwh:g}, by {window.profiles.label(window.profiles.periods)}; the best is "
+            f"{(self.final_kwh - amount) / self.capacity_kwh:.4g}, which is {amount:.5g} kWh short."
+        )
+
     def uncontrolled_kva(self, window: Window) -> ComplexArray:
         return np.full(window.length, -self.idle_kw, dtype=complex)
 

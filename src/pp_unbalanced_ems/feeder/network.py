@@ -79,16 +79,16 @@ class Feeder:
         """The (state, nodes) matrix from node voltages to the state."""
         return self._expansion.matrix(np.append(self._entries_at(settings), np.ones(len(self.nodes)))).tocsr()
 
-    def tap_derivatives(self, settings: RealArray, voltages: ComplexArray) -> ComplexArray:
-        """The (state, taps) change of the state with each tap while the node voltages stand still."""
-        derivatives = np.zeros((self.state_size, len(self.taps)), dtype=complex)
-        grounded = np.append(voltages, 0)
-        for k, tap in enumerate(self.taps):
-            tapped = self._tapped_admittance(tap, settings) * np.add.outer(1.0 * tap.conductors, tap.conductors)
-            derivatives[self.currents_of(tap.branch), k] = (
-                -tapped @ grounded[self.branches[tap.branch].nodes] / settings[k]
-            )
-        return derivatives
+    def branch_derivatives(self, settings: RealArray, k: int) -> tuple[int, ComplexArray, ComplexArray]:
+        """The branch that setting k changes, and the first and second derivatives of its admittance."""
+        if k >= len(self.taps):
+            bank = self.capacitors[k - len(self.taps)]
+            step = np.diff(bank.admittances, axis=0)[min(int(settings[k]), bank.steps - 1)]
+            return bank.branch, step, np.zeros_like(step)
+        tap = self.taps[k]
+        power = np.add.outer(1.0 * tap.conductors, tap.conductors)  # of 1/ratio in each entry
+        first = -self._tapped_admittance(tap, settings) * power / settings[k]
+        return tap.branch, first, -first * (power + 1) / settings[k]
 
     def _entries_at(self, settings: RealArray) -> ComplexArray:
         entries = self._entries.copy()
@@ -97,8 +97,11 @@ class Feeder:
                 tap = self.taps[k]
                 branch, admittance = tap.branch, tap.untapped + self._tapped_admittance(tap, settings)
             else:
+                # An optimiser passes through fractions of a step.
                 bank = self.capacitors[k - len(self.taps)]
-                branch, admittance = bank.branch, bank.admittances[round(settings[k])]
+                below = min(int(settings[k]), bank.steps - 1)
+                part = settings[k] - below
+                branch, admittance = bank.branch, np.tensordot([1 - part, part], bank.admittances[below : below + 2], 1)
             entries[self._first_entry[branch] : self._first_entry[branch + 1]] = admittance.ravel()
         return entries
 

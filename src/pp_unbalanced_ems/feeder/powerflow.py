@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
-from ..errors import InputError
+from ..errors import InputError, SolveError
 from .arrays import ComplexArray, IntArray, Pattern, RealArray, incidence
 from .network import Feeder
 
@@ -17,6 +17,14 @@ _NEWTON_TOLERANCE_PU = 1e-8  # on the last step, so the error left is its square
 _FIXED_POINT_ROUNDS = 80
 _NEWTON_ROUNDS = 40
 _CACHED_SETTINGS = 64
+
+
+class DivergedError(SolveError):
+    """A period has no power flow. Whoever knows the time of that period words the message."""
+
+    def __init__(self, period: int) -> None:
+        super().__init__(period)
+        self.period = period
 
 
 @dataclass(frozen=True)
@@ -85,6 +93,9 @@ class PowerFlow:
         self._shunts[: len(loads), 0] = weak * loads.power_pu.conj() / loads.rated_pu**2
         self.shunt_matrix = (self.into_nodes @ self.across.multiply(self._shunts)).tocsc()
         self._matrices: dict[bytes, Matrices] = {}
+
+    def __getstate__(self) -> dict[str, object]:
+        return {**self.__dict__, "_matrices": {}}  # factorisations cannot be pickled
 
     def matrices(self, settings: RealArray) -> Matrices:
         key = settings.tobytes()

@@ -29,10 +29,11 @@ class Power:
 Quantity = Magnitude | Power
 
 
-def grid_exchange(feeder: Feeder) -> list[Quantity]:
-    """The kW and kvar that all sources put into the network at their terminals."""
-    conductors = feeder.conductors_of_kind("grid")
-    return [Power(conductors, -BASE_KVA), Power(conductors, 1j * BASE_KVA)]
+def power_into_kva(feeder: Feeder, conductors: IntArray, states: ComplexArray) -> ComplexArray:
+    """The power that flows into some conductors, in each of these (state, periods)."""
+    conductors = conductors[feeder.conductor_nodes[conductors] >= 0]
+    currents = states[len(feeder.nodes) + conductors]
+    return BASE_KVA * (states[feeder.conductor_nodes[conductors]] * currents.conj()).sum(axis=0)
 
 
 class Quantities:

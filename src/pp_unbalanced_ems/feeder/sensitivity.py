@@ -1,5 +1,7 @@
 """Exact first and second derivatives of the power flow in one period."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,75 +13,132 @@ from .quantities import Quantities
 _NO_PHASE_PU = 1e-12  # a phasor this small has no direction
 
 
-class Sensitivity:
-    """Derivatives by the *controls*: the active power of every injection, then the reactive, in per unit."""
+@dataclass(frozen=True)
+class Levers:
+    """Controls beyond the injections."""
 
-    def __init__(self, flow: PowerFlow, points: OperatingPoints, period: int) -> None:
-        self._flow, self._settings = flow, points.settings[:, period]
+    load_groups: Sequence[IntArray] = ()  # each is served by one share of its full demand
+    full_demand: ComplexArray | None = None  # (loads, periods)
+    settings: Sequence[int] = ()
+
+
+class Sensitivity:
+    """Derivatives by the *controls*: each injection's active power, then the reactive, in per unit; then the levers."""
+
+    def __init__(self, flow: PowerFlow, points: OperatingPoints, period: int, levers: Levers | None = None) -> None:
+        feeder, levers, t = flow.feeder, levers or Levers(), slice(period, period + 1)
+        self._flow, settings = flow, points.settings[:, period]
         self._voltages = points.voltages[:, period]
-        matrices, t = flow.matrices(self._settings), slice(period, period + 1)
+        matrices = flow.matrices(settings)
         across = flow.port_voltages(points.voltages[:, t])
         powers = flow.port_powers(across, points.demand[:, t], points.injections[:, t], order=2)
         self._across, self._s, self._s1, self._s2 = (part[:, 0] for part in (across, *powers))
         self._factors = factorise(flow.jacobian(matrices, self._across, self._s, self._s1))
         self._expansion = matrices.expansion
-        self._state = self._expansion @ self._voltages - flow.feeder.norton
+        self._state = self._expansion @ self._voltages - feeder.norton
 
-        self._loads = len(flow.feeder.loads)
-        self._drawn = -np.hstack([flow.shares, 1j * flow.shares])  # (pairs of injections, controls)
-        currents = np.zeros((len(self._across), self._drawn.shape[1]), dtype=complex)
-        currents[self._loads :] = (self._drawn / self._across[self._loads :, None]).conj()
-        self.voltages: ComplexArray = self._response(flow.into_nodes @ currents)  # (nodes, controls)
+        # What each control adds to the power that the `_driven` ports draw, and to that power's slope.
+        by_injection = 2 * flow.shares.shape[1]
+        self._first_setting = by_injection + len(levers.load_groups)
+        count, pairs = self._first_setting + len(levers.settings), len(flow.shares)
+        self._driven = np.concatenate([len(feeder.loads) + np.arange(pairs), *levers.load_groups])
+        self._drawn, self._drawn_slope = np.zeros((2, len(self._driven), count), dtype=complex)
+        self._drawn[:pairs, :by_injection] = -np.hstack([flow.shares, 1j * flow.shares])
+        if levers.load_groups and levers.full_demand is not None:
+            full = flow.port_powers(across, levers.full_demand[:, t], points.injections[:, t], order=2)
+            group = np.repeat(np.arange(len(levers.load_groups)), [len(loads) for loads in levers.load_groups])
+            at = pairs + np.arange(len(group)), by_injection + group
+            self._drawn[at], self._drawn_slope[at] = (part[self._driven[pairs:], 0] for part in full[:2])
+        currents = flow.across[self._driven].T @ (self._drawn / self._across[self._driven, None]).conj()
+
+        self._changed = [feeder.branch_derivatives(settings, k) for k in levers.settings]
+        self._direct = np.zeros((feeder.state_size, len(self._changed)), dtype=complex)  # with the voltages held
+        for k, (branch, first, _) in enumerate(self._changed):
+            self._direct[feeder.currents_of(branch), k] = first @ self._at_branch(branch, self._voltages)
+        if self._changed:
+            currents[:, self._first_setting :] = feeder.gather @ self._direct
+        self.voltages: ComplexArray = self._response(currents)  # (nodes, controls)
 
     def gradients(self, quantities: Quantities, rows: IntArray) -> RealArray:
         """The (rows, controls) derivatives of some quantities."""
-        return self._derivatives(quantities, rows, self.voltages)
-
-    def tap_gradients(self, quantities: Quantities, rows: IntArray) -> RealArray:
-        """The (rows, taps) derivatives of some quantities by the tap ratios."""
-        return self._derivatives(quantities, rows, *self._tap_response)
+        _, direction, moved = self._phasors(quantities, rows)
+        derivatives = (direction.conj()[:, None] * moved).real
+        at, power = np.nonzero(rows[:, None] == quantities.power_rows)
+        if len(at):
+            flows = (
+                self.voltages[quantities.power_nodes] * self._state[quantities.power_currents, None].conj()
+                + self._voltages[quantities.power_nodes, None] * self._currents(quantities.power_currents).conj()
+            )
+            derivatives[at] = (quantities.power_weights[power] @ flows).real
+        return derivatives
 
     def hessian(self, quantities: Quantities, rows: IntArray, weights: RealArray) -> RealArray:
         """The (controls, controls) second derivatives of Σ weights·quantities[rows]."""
-        phasors = quantities.phasors[rows]
-        size, direction = _polar(phasors @ self._state)
-        forms = phasors @ self._expansion
-        turning = (direction.conj()[:, None] * (forms @ self.voltages)).imag
+        size, direction, moved = self._phasors(quantities, rows)
+        turning = (direction.conj()[:, None] * moved).imag
         hessian = turning.T @ ((weights / size)[:, None] * turning)
-        pull = forms.T @ (weights * direction.conj())  # the sum changes by Re(pull·dv)
-
-        by_quantity = np.bincount(rows, weights, quantities.count)
-        power_weights = by_quantity[quantities.power_rows] @ quantities.power_weights
-        currents = self._expansion[quantities.power_currents]
-        cross = (power_weights[:, None] * self.voltages[quantities.power_nodes]).T @ (currents @ self.voltages).conj()
-        np.add.at(pull, quantities.power_nodes, power_weights * self._state[quantities.power_currents].conj())
-        pull += currents.T @ (power_weights * self._voltages[quantities.power_nodes]).conj()
-
-        adjoint = -self._factors.solve(pull.conj().view(float), trans="T").view(complex)
-        half = cross.real + self._port_curvature(self._flow.across @ adjoint / self._across)
+        pull, power_weights = self._pull(quantities, rows, weights)
+        adjoint = self._adjoint(pull)
+        at_nodes = power_weights[:, None] * self.voltages[quantities.power_nodes]
+        half = (at_nodes.T @ self._currents(quantities.power_currents).conj()).real
+        half += self._port_curvature(self._flow.across @ adjoint / self._across)
+        feeder = self._flow.feeder
+        for k, (branch, first, second) in enumerate(self._changed, self._first_setting):
+            on_currents = pull[feeder.currents_of(branch)] + self._at_branch(branch, adjoint).conj()
+            half[k] += (on_currents @ first @ self._at_branch(branch, self.voltages)).real
+            half[k, k] += (on_currents @ second @ self._at_branch(branch, self._voltages)).real / 2
         return hessian + half + half.T
+
+    def adjoint(self, quantities: Quantities, rows: IntArray, weights: RealArray) -> ComplexArray:
+        """By node: a further current i drawn there changes Σ weights·quantities[rows] by Re(conj(adjoint)·i)."""
+        return self._adjoint(self._pull(quantities, rows, weights)[0])
 
     @cached_property
     def relative_port_voltages(self) -> ComplexArray:
         """The (ports, controls) change of each port's voltage, over that voltage."""
         return self._flow.across @ self.voltages * (self._flow.live_ports / self._across[:, None])
 
+    def _phasors(self, quantities: Quantities, rows: IntArray) -> tuple[RealArray, ComplexArray, ComplexArray]:
+        """Their sizes, their directions, and their (rows, controls) changes."""
+        phasors = quantities.phasors[rows]
+        moved = (phasors @ self._expansion) @ self.voltages
+        if self._changed:
+            moved[:, self._first_setting :] += phasors @ self._direct
+        return *_polar(phasors @ self._state), moved
+
+    def _currents(self, at: IntArray) -> ComplexArray:
+        moved = self._expansion[at] @ self.voltages
+        moved[:, self._first_setting :] += self._direct[at]
+        return moved
+
+    def _pull(self, quantities: Quantities, rows: IntArray, weights: RealArray) -> tuple[ComplexArray, ComplexArray]:
+        """The weighted sum changes by Re(pull·d state). Also the weight of each conductor's complex power."""
+        by_quantity = np.bincount(rows, weights, quantities.count)
+        pull = (by_quantity * _polar(quantities.phasors @ self._state)[1].conj()) @ quantities.phasors
+        power_weights = by_quantity[quantities.power_rows] @ quantities.power_weights
+        np.add.at(pull, quantities.power_nodes, power_weights * self._state[quantities.power_currents].conj())
+        pull[quantities.power_currents] += (power_weights * self._voltages[quantities.power_nodes]).conj()
+        return pull, power_weights
+
+    def _adjoint(self, pull: ComplexArray) -> ComplexArray:
+        return -self._factors.solve((pull @ self._expansion).conj().view(float), trans="T").view(complex)
+
     def _port_curvature(self, weights: ComplexArray) -> RealArray:
         """The second-order term of Σ Re(weights·w·s/w'), where a port's voltage w moves to w' = w·(1 + α + jβ).
 
-        That term is α²(s - s1 + s2/2) + jαβ(2s - s1) + β²(s1/2 - s) - ds·(α + jβ).
+        That term is α²(s - s1 + s2/2) + jαβ(2s - s1) + β²(s1/2 - s) - ds·(α + jβ) + ds1·α.
         """
         relative = self.relative_port_voltages
         alpha, beta = np.ascontiguousarray(relative.real), np.ascontiguousarray(relative.imag)
         s, s1, s2 = ((weights * part)[:, None] for part in (self._s, self._s1, self._s2))
         by_voltage = alpha.T @ ((s - s1 + s2 / 2).real * alpha - (2 * s - s1).imag * beta)
         by_voltage += beta.T @ ((s1 / 2 - s).real * beta)
-        return by_voltage - ((weights[self._loads :, None] * self._drawn).T @ relative[self._loads :]).real
+        drawn, slope = (weights[self._driven, None] * part for part in (self._drawn, self._drawn_slope))
+        return by_voltage + (slope - drawn).real.T @ alpha[self._driven] + drawn.imag.T @ beta[self._driven]
 
-    @cached_property
-    def _tap_response(self) -> tuple[ComplexArray, ComplexArray]:
-        direct = self._flow.feeder.tap_derivatives(self._settings, self._voltages)
-        return self._response(self._flow.feeder.gather @ direct), direct
+    def _at_branch(self, branch: int, by_node: ComplexArray) -> ComplexArray:
+        nodes = self._flow.feeder.branches[branch].nodes
+        return (by_node[nodes].T * (nodes >= 0)).T
 
     def _response(self, drawn_currents: ComplexArray) -> ComplexArray:
         """The change of the node voltages when these (nodes, cases) currents are drawn."""
@@ -87,23 +146,6 @@ class Sensitivity:
             return drawn_currents
         solved = self._factors.solve(np.ascontiguousarray(-drawn_currents.T).view(float).T)
         return np.ascontiguousarray(np.ascontiguousarray(solved.T).view(complex).T)
-
-    def _derivatives(
-        self, quantities: Quantities, rows: IntArray, voltages: ComplexArray, direct: ComplexArray | None = None
-    ) -> RealArray:
-        phasors = quantities.phasors[rows]
-        moved = (phasors @ self._expansion) @ voltages
-        currents = self._expansion[quantities.power_currents] @ voltages
-        if direct is not None:
-            moved, currents = moved + phasors @ direct, currents + direct[quantities.power_currents]
-        derivatives = (_polar(phasors @ self._state)[1].conj()[:, None] * moved).real
-        flows = (
-            voltages[quantities.power_nodes] * self._state[quantities.power_currents, None].conj()
-            + self._voltages[quantities.power_nodes, None] * currents.conj()
-        )
-        at, power = np.nonzero(rows[:, None] == quantities.power_rows)
-        derivatives[at] = (quantities.power_weights[power] @ flows).real
-        return derivatives
 
 
 def _polar(phasors: ComplexArray) -> tuple[RealArray, ComplexArray]:

@@ -1,0 +1,66 @@
+"""The program itself: messages and exit statuses."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import Annotated, Any
+
+import typer
+
+from ..errors import EmsError, EmsWarning, InputError
+
+app = typer.Typer(
+    help="Schedule the devices of an OpenDSS or pandapower feeder, and prove it with the simulator's own power flow.",
+    epilog="Exit status: 0 solved and validated, 1 infeasible or not validated, 2 bad input.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(version("pp-unbalanced-ems"))
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int], object]]:
+    """A callback for `progress(done, total)`, which draws only on a terminal."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)
+
+
+def main() -> None:
+    show_other = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
+        if issubclass(category, EmsWarning):
+            typer.echo(f"Warning: {message}", err=True)
+        else:
+            show_other(message, category, *rest, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            app(prog_name="pp-ems")
+        except EmsError as error:
+            typer.echo(f"Error: {error}", err=True)
+            sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,115 @@
+"""The commands that solve one thing: demo, run and powerflow."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import pp_unbalanced_ems as ems
+
+from ..errors import InputError, some_of, suggest
+from .app import app, progress_bar
+
+DEMOS = Path(__file__).parents[1] / "demos"
+_POWER_FLOW_MATCH_PU = 1e-5
+
+Out = Annotated[Path | None, typer.Option(help="The folder to write to.", metavar="DIR")]
+StudyFile = Annotated[Path, typer.Argument(help="The study file.", metavar="STUDY.toml")]
+Network = Annotated[str, typer.Argument(help="A .dss or pandapower .json file, or a bundled name such as ieee13.")]
+
+
+@app.command()
+def demo(name: Annotated[str, typer.Argument(help="ieee13, ieee34 or ieee123.")] = "ieee123", out: Out = None) -> None:
+    """Run a bundled study. With --out, leave its study file there to edit."""
+    from ..results.folder import check_folder, write_files
+
+    names = [path.stem for path in DEMOS.glob("*.toml")]
+    if name not in names:
+        raise InputError(f'There is no demo "{name}".{suggest(name, sorted(names))}')
+    files = {
+        "study.toml": (DEMOS / f"{name}.toml").read_text("utf-8"),
+        "day.csv": (DEMOS / "day.csv").read_text("utf-8"),
+    }
+    if out is not None:
+        check_folder(out)
+        for file, text in files.items():
+            if (out / file).exists() and (out / file).read_text("utf-8", errors="replace") != text:
+                raise InputError(
+                    f'"{out / file}" is not the demo\'s own. Run it with pp-ems run, or choose another folder.'
+                )
+    result = _solve(ems.Study.from_file(DEMOS / f"{name}.toml"), out)
+    if out is not None:
+        write_files(out, files)
+        typer.echo(f'Edit "{out / "study.toml"}" and run it with pp-ems run.')
+    finish(result)
+
+
+@app.command()
+def run(
+    study: StudyFile,
+    out: Out = None,
+    formulation: Annotated[str | None, typer.Option(help="In place of the study's own.", metavar="NAME")] = None,
+    allow_violations: Annotated[
+        bool, typer.Option("--allow-violations", help="If no schedule keeps the limits, give the least violating.")
+    ] = False,
+) -> None:
+    """Solve a study, validate it, and write the run folder."""
+    from ..results.folder import check_folder
+
+    if out is not None:
+        check_folder(out)
+    finish(_solve(ems.Study.from_file(study), out, formulation=formulation, allow_violations=allow_violations))
+
+
+@app.command()
+def powerflow(network: Network, out: Out = None) -> None:
+    """Solve a network with this package's power flow, and compare that with its simulator's."""
+    from ..results.folder import write_run
+
+    check = ems.powerflow(network)
+    if out is not None:
+        summary = {"simulator": check.simulator, "max_voltage_error_pu": check.max_voltage_error_pu}
+        write_run(out, summary, {"voltages.csv": check.voltages})
+    nodes, buses = len(check.voltages), check.voltages["bus"].nunique()
+    typer.echo(f"{buses} buses, {nodes} nodes. Distance from {check.simulator}: {check.max_voltage_error_pu:.1e} pu")
+    if not check.max_voltage_error_pu <= _POWER_FLOW_MATCH_PU:
+        raise ems.SolveError(f"The converted network does not match {check.simulator}.")
+
+
+def _solve(study: Any, out: Path | None, **options: Any) -> Any:
+    with progress_bar("Solving") as progress:
+        result = study.solve(progress=progress, **options)
+    if out is not None:
+        result.save(out)
+    show(result)
+    if out is not None:
+        typer.echo(f'Wrote "{out}".')
+    return result
+
+
+def finish(result: Any) -> None:
+    if result.faults:
+        raise ems.SolveError(" ".join(result.faults))
+
+
+def show(result: Any) -> None:
+    figures, idle, simulator = result.summary(), result.uncontrolled, result.validation.simulator
+    lines = {
+        "Status": f"{result.status} ({result.formulation}, {figures['periods']} periods, {result.seconds:.1f} s)",
+        "Cost": f"{result.cost:.2f}",
+        "Saving": "unknown: without control the power flow has no solution",
+        "Losses": f"{result.losses_kwh:.1f} kWh",
+        "Worst voltage": f"{figures['v_min_pu']:.4f} pu lowest, {figures['v_max_pu']:.4f} pu highest",
+        f"Distance from {simulator}": f"{figures['max_voltage_error_pu']:.1e} pu in voltage, "
+        f"{abs(figures['native_cost'] - result.cost):.1e} in cost",
+    }
+    if idle is not None:
+        share = f" ({(idle.cost - result.cost) / abs(idle.cost):.1%})" if idle.cost else ""
+        lines["Saving"] = f"{idle.cost - result.cost:.2f}{share} against no control, which costs {idle.cost:.2f}"
+        lines["Losses"] += f" ({idle.losses_kwh:.1f} without control)"
+        if idle.max_violation_pu > 1e-5:
+            lines["Worst voltage"] += f" (without control, {idle.max_violation_pu:.4f} pu outside the limits)"
+    if figures["overloads"]:
+        lines["Overloaded"] = f"{some_of(figures['overloads'])}, up to {figures['max_loading_percent']:.0f} %"
+    for title, text in lines.items():
+        typer.echo(f"{title + ':':<{max(map(len, lines)) + 2}}{text}")

@@ -1,0 +1,87 @@
+"""The convex model of the network about one power flow: linear in its quantities, with the Lagrangian's curvature."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from ...feeder.arrays import BoolArray, IntArray, RealArray
+from ...feeder.limits import LimitSet
+from .plant import Expansion
+
+TOLERANCE_PU = 1e-6
+_NEAR_PU = 0.02  # a limit further away than this is not looked at
+_CANDIDATES = 400
+_NEW_ROWS = 12  # in each round and period, besides one for every ten controls
+_PARALLEL = 0.999
+
+
+@dataclass(frozen=True)
+class Links:
+    """The model's variables that stand for quantities."""
+
+    quantity: IntArray
+    period: IntArray
+    column: IntArray
+
+
+@dataclass(frozen=True)
+class LocalModel:
+    """One period."""
+
+    links: IntArray  # which of all links
+    link_gradients: RealArray  # (links, controls)
+    limits: IntArray  # which of all limits
+    limit_gradients: RealArray  # (limits, controls)
+    hessian: RealArray  # (controls, controls), positive semidefinite
+    concave: bool  # the true one is far from that
+
+
+def limit_gradients(expansion: Expansion, limits: LimitSet, chosen: IntArray) -> RealArray:
+    rows, back = np.unique(limits.at[chosen], return_inverse=True)
+    return np.einsum("lk,lkc->lc", limits.weights[chosen], expansion.gradients(rows)[back.reshape(-1, 2)])
+
+
+def choose_limits(
+    expansion: Expansion, limits: LimitSet, excess: RealArray, kept: BoolArray, reach: RealArray
+) -> tuple[IntArray, RealArray]:
+    """The `kept` limits and the worst of the others, with their gradients. `reach` is how far each control can move.
+
+    Neighbouring nodes give nearly the same row, so a limit that a worse one stands for is left out.
+    """
+    near = np.flatnonzero((excess > -_NEAR_PU) & ~kept)
+    near = near[np.argsort(-excess[near])]
+    if len(near) > _CANDIDATES:  # the worst, and a sample of the rest so that other regions are seen
+        sample = np.linspace(_CANDIDATES // 2, len(near) - 1, _CANDIDATES // 2).astype(int)
+        near = np.append(near[: _CANDIDATES // 2], near[sample])
+    candidates = np.append(np.flatnonzero(kept), near)
+    candidates = candidates[np.argsort(-excess[candidates], kind="stable")]
+    gradients = limit_gradients(expansion, limits, candidates)
+    moves = gradients * reach
+    sizes = np.abs(moves).sum(axis=1)
+    directions = moves / np.maximum(np.linalg.norm(moves, axis=1), 1e-300)[:, None]
+    wanted = excess[candidates] + sizes > TOLERANCE_PU / 2
+    taken, family = wanted & kept[candidates], limits.family[candidates]
+    room = _NEW_ROWS + len(reach) // 10
+    while wanted.any() and room:
+        k = int(wanted.argmax())
+        room -= not taken[k]
+        taken[k] = True
+        alike = (directions @ directions[k] > _PARALLEL) | (np.maximum(sizes, sizes[k]) < TOLERANCE_PU)
+        wanted &= ~(alike & (family == family[k]))
+        wanted[k] = False
+    return candidates[taken], gradients[taken]
+
+
+def convex_part(hessian: RealArray, reach: RealArray, cost_scale: float) -> tuple[RealArray, bool]:
+    """The Hessian without its negative curvature, and whether there was enough of it to make several optima."""
+    free = np.flatnonzero(reach)
+    sizes = np.outer(reach[free], reach[free])
+    scaled, result = hessian[free][:, free] * sizes, np.zeros_like(hessian)
+    concave, floor = False, 1e-9 * cost_scale * np.eye(len(free))
+    if len(free) and scipy.linalg.lapack.dpotrf(scaled + floor)[1]:
+        weights, directions = scipy.linalg.eigh(scaled, driver="evd", check_finite=False)
+        scaled = (directions * np.maximum(weights, 0)) @ directions.T
+        concave = bool(weights[0] < -max(1e-6 * cost_scale, 0.2 * weights[-1]))
+    result[np.ix_(free, free)] = (scaled + floor) / sizes
+    return result, concave

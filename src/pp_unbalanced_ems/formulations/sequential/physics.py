@@ -1,0 +1,158 @@
+"""The sequential formulation's side of a Pyomo model: one free variable for each quantity that the model uses."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import pyomo.core as pyo
+from threadpoolctl import threadpool_limits
+
+from ...errors import InputError
+from ...feeder.arrays import RealArray
+from ...feeder.limits import Limit, LimitSet
+from ...feeder.powerflow import DivergedError
+from ...feeder.quantities import Power, Quantity
+from ...solvers.compiler import Compiled, compile_model
+from ...solvers.conflicts import Conflict, find_conflicts
+from ...solvers.options import Budget, Solver
+from ..base import ConflictError, Formulation, Multipliers, Physics, Problem, Solution
+from .integers import settle_integers
+from .iteration import DevicesInfeasibleError, Iterate, Search
+from .local_controls import LocalControls
+from .local_model import TOLERANCE_PU, Links
+from .plant import Plant, Point, control_variables
+from .restarts import try_other_optima
+
+_MANY_SETTINGS = 50  # decisions on taps and capacitors, beyond which proving the last digits takes minutes
+
+
+class Sequential(Formulation):
+    kind: ClassVar[str] = "sequential"
+
+    def attach(self, block: pyo.Block, problem: Problem) -> Physics:
+        return _SequentialPhysics(block, problem)
+
+
+class _SequentialPhysics(Physics):
+    def __init__(self, block: pyo.Block, problem: Problem) -> None:
+        self._problem = problem
+        self._quantities: list[Quantity] = []
+        self._numbers: dict[int, int] = {}
+        self._linked = block.quantity = pyo.Var(pyo.Any, dense=False)
+
+    def express(self, quantity: Quantity, period: int) -> Any:
+        number = self._numbers.setdefault(id(quantity), len(self._quantities))
+        if number == len(self._quantities):
+            self._quantities.append(quantity)
+        return self._linked[number, period]
+
+    def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
+        if solver.name is not None:
+            raise InputError(f'The sequential formulation does not use the solver "{solver.name}".')
+        problem = self._problem
+        budget = Budget.of(solver, 1e-3 if len(problem.chosen) * len(problem.periods) > _MANY_SETTINGS else 2e-5)
+        # The matrices are small: threads only get in each other's way.
+        with threadpool_limits(1):
+            compiled = self._compile(model)
+            try:
+                return self._solve(compiled, budget, before, shift)
+            except DevicesInfeasibleError:
+                raise ConflictError(find_conflicts(compiled, Budget(1e-2))) from None
+
+    def _compile(self, model: pyo.Block) -> Compiled:
+        problem = self._problem
+        controls = [variable for over_time in control_variables(problem) for variable in over_time]
+        sizes = dict.fromkeys(map(id, controls), problem.reach_kw)
+        typical_kw = max(float(np.abs(problem.demand).sum(axis=0).max()) * 1e3, problem.reach_kw / 20)
+        for (number, _), variable in self._linked.items():
+            quantity = self._quantities[number]
+            is_power = isinstance(quantity, Power)
+            sizes[id(variable)] = typical_kw if is_power else float(np.abs(quantity.weights).max())
+        return compile_model(model, "sequential", len(problem.periods), [*controls, *self._linked.values()], sizes)
+
+    def _solve(self, compiled: Compiled, budget: Budget, before: Solution | None, shift: int) -> Solution:
+        problem = self._problem
+        quantity, period = np.array(list(self._linked), dtype=int).reshape(-1, 2).T
+        links = Links(quantity, period, compiled.columns(self._linked.values()))
+        leading = [*self._quantities, *problem.controls.sensors]
+
+        def make_search(limits: Sequence[Limit], settings: RealArray) -> Search:
+            limit_set = LimitSet(problem.flow.feeder, limits, leading)
+            plant = Plant(problem, compiled, limit_set.quantities, settings)
+            return Search(compiled.program, plant, links, limit_set, budget)
+
+        search = make_search(problem.limits, problem.settings)
+        point = _first_point(search)
+        if problem.controls:
+            local = LocalControls(problem, compiled, len(self._quantities), make_search)
+            search, iterate, gap, history = local.solve(point, _optimise)
+            states, rounds = history.states, local.rounds
+        else:
+            iterate, gap = _optimise(search, _warm_start(search, point, before, shift))
+            states, rounds = [problem.control_state] * len(problem.periods), search.rounds
+        compiled.load(iterate.point.x)
+        return Solution(
+            points=iterate.point.flows,
+            control_states=states,
+            excess=search.limits.excess(iterate.point.values)[: len(problem.limits)],
+            conflicts=_broken_constraints(compiled, search, iterate),
+            converged=iterate.converged,
+            mip_gap=gap,
+            rounds=rounds,
+            multipliers=Multipliers(search.limits.listed, iterate.weights, len(self._quantities)),
+            hints=iterate,
+        )
+
+
+def _optimise(search: Search, start: Iterate) -> tuple[Iterate, float]:
+    return settle_integers(search, try_other_optima(search, search.converge(start)))
+
+
+def _first_point(search: Search) -> Point:
+    """At the variables' values; where that power flow diverges, with the devices idle, or giving what they can."""
+    program, plant = search.program, search.plant
+    x = program.centre.copy()
+    point = plant.evaluate(x)
+    for share in (0.0, 0.3, 0.7):
+        if len(periods := point.flows.diverged):
+            columns = plant.columns[periods]
+            helping = np.isin(columns, np.append(plant.active_columns, plant.reactive_columns))
+            wanted = np.where(helping, share * program.scale[columns], x[columns] * (1 - share))
+            x[columns] = np.clip(wanted, program.lower[columns], program.upper[columns])
+            point = plant.evaluate(x)
+    if len(point.flows.diverged):
+        raise DivergedError(int(point.flows.diverged[0]))
+    return point
+
+
+def _warm_start(search: Search, point: Point, before: Solution | None, shift: int) -> Iterate:
+    """The limits that bound in the window before, and their multipliers, where the two overlap."""
+    start = search.start(point)
+    earlier = before.hints if before else None
+    if isinstance(earlier, Iterate) and (len(earlier.weights), len(earlier.kept)) == (
+        len(start.weights),
+        len(start.kept),
+    ):
+        overlap = min(max(earlier.kept.shape[1] - shift, 0), start.kept.shape[1])
+        start.weights[:, :overlap] = earlier.weights[:, shift : shift + overlap]
+        start.kept[:, :overlap] = earlier.kept[:, shift : shift + overlap]
+    return start
+
+
+def _broken_constraints(compiled: Compiled, search: Search, iterate: Iterate) -> list[Conflict]:
+    """The model's constraints that fail at the true values of the network's quantities."""
+    program, x, columns = compiled.program, iterate.point.x, search.links.column
+    loose = columns[np.abs(iterate.link_slack) > TOLERANCE_PU * program.scale[columns]]
+    if not len(loose):
+        return []
+    activity = program.rows @ x
+    missed = np.maximum(activity - program.row_upper, program.row_lower - activity)
+    rows = np.unique(program.rows[:, loose].tocoo().row)
+    conflicts = [Conflict(compiled.constraints[k], float(missed[k])) for k in rows if missed[k] > 0]
+    used, allowed = program.cone_squares @ x**2, program.cone_upper - program.cone_rows @ x
+    cones = np.unique((abs(program.cone_squares) + abs(program.cone_rows))[:, loose].tocoo().row)
+    beyond = np.sqrt(used) - np.sqrt(np.maximum(allowed, 0))
+    conflicts += [Conflict(compiled.cones[k], float(beyond[k])) for k in cones if beyond[k] > 0]
+    outside = np.maximum(x - program.upper, program.lower - x)
+    conflicts += [Conflict(compiled.variables[k], float(outside[k])) for k in loose if outside[k] > 0]
+    return sorted(conflicts, key=lambda conflict: -conflict.amount)

@@ -1,0 +1,86 @@
+"""The network as a function of the model's variables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...feeder.arrays import BASE_KVA, IntArray, RealArray
+from ...feeder.powerflow import OperatingPoints
+from ...feeder.quantities import Quantities
+from ...feeder.sensitivity import Levers, Sensitivity
+from ...solvers.compiler import Compiled
+from ..base import OverTime, Problem
+
+
+@dataclass(frozen=True)
+class Point:
+    x: RealArray  # (variables,)
+    flows: OperatingPoints
+    values: RealArray  # (quantities, periods)
+
+
+def control_variables(problem: Problem) -> list[OverTime]:
+    """In the order of `Sensitivity`'s controls."""
+    shares, positions = [group.share for group in problem.served], [choice.position for choice in problem.chosen]
+    return [*problem.p_kw, *problem.q_kvar, *shares, *positions]
+
+
+class Expansion:
+    """Derivatives in one period by the model's variables: the controls change by `chain @ step`."""
+
+    def __init__(self, sensitivity: Sensitivity, quantities: Quantities, chain: RealArray) -> None:
+        self.sensitivity, self.quantities, self.chain = sensitivity, quantities, chain
+
+    def gradients(self, rows: IntArray) -> RealArray:
+        return self.sensitivity.gradients(self.quantities, rows) @ self.chain
+
+    def hessian(self, rows: IntArray, weights: RealArray) -> RealArray:
+        return self.chain.T @ self.sensitivity.hessian(self.quantities, rows, weights) @ self.chain
+
+    def metric(self) -> RealArray:
+        """stepᵀ·metric·step is the mean square of the relative change in the ports' voltages."""
+        relative = self.sensitivity.relative_port_voltages
+        parts = np.vstack([relative.real, relative.imag])
+        return self.chain.T @ (parts.T @ parts) @ self.chain / max(len(relative), 1)
+
+
+class Plant:
+    """The network at given `settings`, apart from those that the model chooses."""
+
+    def __init__(self, problem: Problem, compiled: Compiled, quantities: Quantities, settings: RealArray) -> None:
+        self.problem, self.quantities, self.settings = problem, quantities, settings
+        variables = control_variables(problem)
+        self._by_control = np.array([compiled.columns(over_time) for over_time in variables], dtype=int)
+        self._by_control = self._by_control.reshape(len(variables), len(problem.periods))
+        distinct, same = np.unique(self._by_control[:, 0], return_index=True, return_inverse=True)[1:]
+        self.columns: IntArray = self._by_control[distinct].T  # (periods, distinct variables)
+        units = [1 / BASE_KVA] * (2 * len(problem.p_kw)) + [1.0] * len(problem.served)
+        units += [choice.step for choice in problem.chosen]
+        self.chain = np.eye(len(distinct))[same] * np.array(units).reshape(-1, 1)
+        self.active_columns, self.reactive_columns = np.split(self._by_control[: 2 * len(problem.p_kw)], 2)
+
+    def levers(self, further_settings: Sequence[int] = ()) -> Levers:
+        settings = [*(choice.setting for choice in self.problem.chosen), *further_settings]
+        return Levers([group.loads for group in self.problem.served], self.problem.demand, settings)
+
+    def evaluate(self, x: RealArray, near: Point | None = None) -> Point:
+        """The exact power flow; NaN in the periods that have none."""
+        return self.evaluate_at(x, self.settings, near)
+
+    def evaluate_at(self, x: RealArray, settings: RealArray, near: Point | None) -> Point:
+        problem, flow = self.problem, self.problem.flow
+        injections = (x[self.active_columns] + 1j * x[self.reactive_columns]) / BASE_KVA
+        shares, positions = np.split(x[self._by_control[2 * len(injections) :]], [len(problem.served)])
+        demand, settings = problem.demand.copy(), settings.copy()
+        for group, share in zip(problem.served, shares, strict=True):
+            demand[group.loads] *= share
+        for choice, position in zip(problem.chosen, positions, strict=True):
+            settings[choice.setting] = np.round(choice.zero + choice.step * position, 12)
+        start = None if near is None or len(near.flows.diverged) else near.flows.voltages
+        flows = flow.solve(demand, injections, settings, start)
+        return Point(x, flows, self.quantities.of(flow.states(flows.voltages, settings)))
+
+    def expand(self, point: Point, period: int) -> Expansion:
+        sensitivity = Sensitivity(self.problem.flow, point.flows, period, self.levers())
+        return Expansion(sensitivity, self.quantities, self.chain)

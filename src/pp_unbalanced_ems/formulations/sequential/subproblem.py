@@ -1,0 +1,92 @@
+"""The devices' program together with the local model of the network in every period."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...feeder.arrays import IntArray, RealArray
+from ...solvers.program import Answer, Bowl, Program
+from .local_model import Links, LocalModel
+from .plant import Point
+
+_SLACK_SCALE_PU = 0.01
+
+
+@dataclass(frozen=True)
+class Penalties:
+    """The cost of giving way. Limits always may, so that a poor linearisation does not end the search."""
+
+    limits: RealArray  # (families,), per unit of a family's worst excess in a period
+    links: RealArray | None  # (links,), per unit of a variable's distance from its quantity
+
+
+@dataclass(frozen=True)
+class Step:
+    x: RealArray
+    link_duals: RealArray  # (links,)
+    link_slack: RealArray  # (links,), the quantity less its variable
+    limit_duals: list[RealArray]  # for each period's limits
+    slack: RealArray  # (families, periods)
+
+
+class Subproblem:
+    def __init__(
+        self,
+        program: Program,
+        columns: IntArray,
+        links: Links,
+        family: IntArray,
+        point: Point,
+        excess: RealArray,
+        models: Sequence[LocalModel],
+        penalties: Penalties,
+    ) -> None:
+        self._count, self._first_row = len(program.cost), len(program.row_lower)
+        self._models, self._links, self._periods = models, len(links.column), len(models)
+        self._families = len(penalties.limits)
+        used = np.zeros((self._families, self._periods), dtype=bool)
+        entries, indices, lengths, lower, upper = [], [], [], [], []
+        for t, model in enumerate(models):
+            used[family[model.limits], t] = True
+            slack_columns = self._count + family[model.limits] * self._periods + t
+            gradients = np.vstack([model.link_gradients, model.limit_gradients])
+            entries.append(np.column_stack([gradients, -np.ones(len(gradients))]).ravel())
+            own = np.append(links.column[model.links], slack_columns)
+            indices.append(np.column_stack([np.tile(columns[t], (len(own), 1)), own]).ravel())
+            lengths.append(np.full(len(own), columns.shape[1] + 1))
+            now = np.append(point.values[links.quantity[model.links], t], excess[model.limits, t])
+            upper.append(gradients @ point.x[columns[t]] - now)
+            lower.append(np.where(np.arange(len(own)) < len(model.links), upper[-1], -np.inf))
+        self._starts = self._first_row + np.cumsum([0, *map(len, lengths)])
+        self._link_rows = np.empty(self._links, dtype=int)
+        for start, model in zip(self._starts, models, strict=False):
+            self._link_rows[model.links] = start + np.arange(len(model.links))
+
+        bowls = [Bowl(columns[t], model.hessian) for t, model in enumerate(models)]
+        program = replace(program, centre=point.x, bowls=bowls)
+        program = program.with_variables(penalties.limits.repeat(self._periods), np.full(used.size, _SLACK_SCALE_PU))
+        program = program.fixed(self._count + np.flatnonzero(~used), np.zeros(1))
+        starts = np.append(0, np.cumsum(np.concatenate(lengths)))
+        shape = (len(starts) - 1, len(program.cost))
+        rows = sp.csr_array((np.concatenate(entries), np.concatenate(indices), starts), shape=shape)
+        program = program.with_rows(rows, np.concatenate(lower), np.concatenate(upper))
+        if penalties.links is not None:
+            shape = (len(program.row_lower), self._links)
+            loose = sp.csr_array((np.ones(self._links), (self._link_rows, np.arange(self._links))), shape=shape)
+            rows = sp.hstack([program.rows, -loose, loose], format="csr")
+            sizes = np.tile(program.scale[links.column] / 100, 2)
+            program = replace(program.with_variables(np.tile(penalties.links, 2), sizes), rows=rows)
+        self.program = program
+
+    def step(self, answer: Answer) -> Step:
+        x, slack, loose = np.split(answer.x, [self._count, self._count + self._families * self._periods])
+        ends = zip(self._starts, self._starts[1:], self._models, strict=False)
+        return Step(
+            x=x,
+            link_duals=answer.duals[self._link_rows],
+            link_slack=loose[: self._links] - loose[self._links :] if len(loose) else np.zeros(self._links),
+            limit_duals=[answer.duals[start + len(model.links) : end] for start, end, model in ends],
+            slack=slack.reshape(self._families, self._periods),
+        )

@@ -1,0 +1,77 @@
+"""The part of a device's block that is the same for every device."""
+
+from typing import Any
+
+import pyomo.core as pyo
+
+from ..devices.base import Asset, State
+from ..devices.grid import Grid
+from ..devices.placement import Placed
+from ..devices.rules import tighten
+from ..devices.window import Window
+from ..feeder.arrays import ComplexArray
+from ..feeder.quantities import Power
+from ..formulations.base import OverTime, Physics
+from .case import Case
+from .quantities import KVAR, KW, on_demand
+
+
+def add_powers(block: pyo.Block, placed: Placed, window: Window, start_kva: ComplexArray) -> list[tuple[OverTime, ...]]:
+    """Give a device its power variables, and return the P and Q of each of its injections."""
+    periods, count = window.periods, len(placed.pairs)
+    block.phases = pyo.RangeSet(0, count - 1)
+    block.p_kw = pyo.Var(periods, initialize=dict(enumerate(start_kva.real.tolist())))
+    block.q_kvar = pyo.Var(periods, initialize=dict(enumerate(start_kva.imag.tolist())))
+    if placed.device.phase_power == "equal":
+        return [(list(block.p_kw.values()), list(block.q_kvar.values()))]
+    p = block.phase_p_kw = pyo.Var(block.phases, periods, initialize=lambda b, _, t: b.p_kw[t].value / count)
+    q = block.phase_q_kvar = pyo.Var(block.phases, periods, initialize=lambda b, _, t: b.q_kvar[t].value / count)
+    block.total_p = pyo.Constraint(periods, rule=lambda b, t: b.p_kw[t] == sum(p[k, t] for k in b.phases))
+    block.total_q = pyo.Constraint(periods, rule=lambda b, t: b.q_kvar[t] == sum(q[k, t] for k in b.phases))
+    return [([p[k, t] for t in periods], [q[k, t] for t in periods]) for k in block.phases]
+
+
+def add_exchange(block: pyo.Block, grid: Grid, case: Case, physics: Physics, window: Window) -> None:
+    """A grid's powers are the network's."""
+    conductors = case.conductors_of(grid)
+    block.p_kw = on_demand(physics, window.periods, lambda: Power(conductors, -KW))
+    block.q_kvar = on_demand(physics, window.periods, lambda: Power(conductors, -KVAR))
+    block.reach_kw = case.reach_kw
+
+
+def build_asset(block: pyo.Block, asset: Asset, window: Window, state: State) -> None:
+    block.cost = pyo.Expression(window.periods, initialize=0.0)
+    block.co2_kg = pyo.Expression(window.periods, initialize=0.0)
+    block.steering_cost = pyo.Expression(initialize=0.0)
+    asset.build(block, window, state)
+    _add_box(block, asset, window)
+    curves = (
+        ("cost_curve", block.cost, block.p_kw),
+        ("reactive_cost_curve", block.cost, block.q_kvar),
+        ("co2_curve", block.co2_kg, block.p_kw),
+    )
+    for key, total, power in curves:
+        if (curve := getattr(asset, key)) is not None:
+            block.add_component(key, pyo.Block())
+            for t, per_hour in enumerate(
+                curve.add_to(block.component(key), power, window.periods, block.component("on"))
+            ):
+                total[t] += window.step_hours * per_hour
+
+
+def _add_box(block: pyo.Block, asset: Asset, window: Window) -> None:
+    """Bounds where that is possible, for speed. A unit that is off keeps none of them."""
+    keys, on = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"), block.component("on")
+    for key, bounds in zip(keys, asset.box(window), strict=True):
+        if bounds is None:
+            continue
+        power, sign = block.p_kw if key.startswith("p") else block.q_kvar, -1 if "min" in key else 1
+        if power.ctype is pyo.Var and on is None:
+            tighten(power, *((bounds, None) if sign < 0 else (None, bounds)))
+            continue
+        rows: dict[int, Any] = {
+            t: sign * power[t] <= sign * bound * (1 if on is None else on[t])
+            for t, bound in enumerate(bounds.tolist())
+            if abs(bound) < 1e9
+        }
+        block.add_component(key, pyo.Constraint(list(rows), rule=rows))

@@ -1,0 +1,110 @@
+"""Puts into words why a window has no feasible dispatch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..devices.window import Window
+from ..errors import SolveError, some_of
+from ..feeder.arrays import RealArray
+from ..feeder.limits import LimitSet
+from ..feeder.powerflow import OperatingPoints
+from ..feeder.settling import ControlState
+from ..formulations.base import Solution
+from ..solvers.conflicts import Conflict
+from .case import Case
+from .uncontrolled import uncontrolled_flows
+
+BROKEN_PU = 5e-6  # an excess below this is the solver's tolerance
+_MOST_SENTENCES = 3
+
+
+def when(window: Window, periods: Sequence[int]) -> str:
+    """Such as "from 18:00 to 21:00"."""
+    ordered = np.unique(periods) + window.start
+    runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
+    label = window.profiles.label
+    return some_of((f"from {label(int(run[0]))} to {label(int(run[-1]) + 1)}" for run in runs), most=3)
+
+
+def broken_limits(case: Case, window: Window, start: ControlState, solution: Solution) -> list[str]:
+    """A sentence for the worst limit of each kind: where, when, by how much at best, and what it is without control."""
+    excess = solution.excess
+    if excess.max(initial=0) <= BROKEN_PU:
+        return []
+    limits, sentences = LimitSet(case.feeder, case.limits), []
+    try:
+        idle = _values(case, limits, uncontrolled_flows(case, window, start)[0])
+    except SolveError:
+        idle = np.full((limits.quantities.count, window.length), np.nan)
+    kinds = np.array([f"{limit.family}{limit.sign}" for limit in case.limits])
+    for kind in dict.fromkeys(kinds[np.argsort(-excess.max(axis=1))]):
+        own = np.where((kinds == kind)[:, None], excess, -np.inf)
+        k, t = (int(index) for index in np.unravel_index(own.argmax(), own.shape))
+        if own[k, t] <= BROKEN_PU:
+            break
+        limit, others = case.limits[k], int((own.max(axis=1) > BROKEN_PU).sum()) - 1
+        bound, before = float(np.max(limit.bound)), float(limits.reading(k, idle)[t])
+        if np.isnan(before):
+            without = "Without any control the power flow has no solution."
+        elif limit.sign * (before - bound) > 0:
+            without = f"It is already broken without any control, at {limit.shown(before)}."
+        else:
+            without = f"Without any control it holds, at {limit.shown(before)}: another requirement forces it."
+        sentences.append(
+            f"No dispatch keeps {limit.subject} {'below' if limit.sign > 0 else 'above'} {limit.shown(bound)} "
+            f"{when(window, np.flatnonzero(own[k] > BROKEN_PU).tolist())}; the best is "
+            f"{limit.shown(bound + limit.sign * own[k, t])}"
+            + (f", and {others} more such limit{'s are' if others > 1 else ' is'} broken" if others else "")
+            + f". {without}"
+        )
+    return sentences
+
+
+def broken_constraints(case: Case, window: Window, start: ControlState, conflicts: Sequence[Conflict]) -> list[str]:
+    """A sentence for each of the model's constraints that cannot hold, worst first."""
+    groups: dict[int, list[Conflict]] = {}
+    for conflict in conflicts:
+        groups.setdefault(id(conflict.component.parent_component()), []).append(conflict)
+    return [_sentence(case, window, start, group) for group in list(groups.values())[:_MOST_SENTENCES]]
+
+
+def _sentence(case: Case, window: Window, start: ControlState, group: Sequence[Conflict]) -> str:
+    component, amount = group[0].component.parent_component(), max(conflict.amount for conflict in group)
+    block, key = component.parent_block(), component.local_name
+    while block is not None and block.parent_component().local_name != "device":
+        block = block.parent_block()
+    asset = None if block is None else next(asset for asset in case.assets if asset.name == block.index())
+    periods = [t for conflict in group if (t := _period(conflict.component, window)) is not None]
+    during = f" {when(window, periods)}" if periods and not isinstance(component, pyo.ConstraintList) else ""
+    if asset is None:
+        return f'No dispatch meets the constraint "{component.name}"{during}; the best misses it by {amount:.5g}.'
+    if component.ctype is pyo.Var:
+        return f"{asset.title}: the limits on {key} contradict each other{during}, by {amount:.5g}."
+    sentence = asset.explain(key, amount, window, during)
+    if asset in case.grids and periods:
+        sentence += _grid_without_control(case, window, start, asset, periods)
+    return sentence
+
+
+def _grid_without_control(case: Case, window: Window, start: ControlState, grid: Any, periods: list[int]) -> str:
+    try:
+        points, _ = uncontrolled_flows(case, window, start)
+    except SolveError:
+        return ""
+    excess = grid.excess_kva(case.exchange_kva(grid, case.flow.states(points.voltages, points.settings)), window)
+    if excess[periods].max() > 0:
+        return f" It is already broken without any control, by {excess[periods].max():.5g}."
+    return " Without any control it holds: another requirement forces it." if excess[periods].max() == 0 else ""
+
+
+def _period(data: Any, window: Window) -> int | None:
+    index = data.index()
+    last = index[-1] if isinstance(index, tuple) else index
+    return last if isinstance(last, int) and last in window.periods else None
+
+
+def _values(case: Case, limits: LimitSet, points: OperatingPoints) -> RealArray:
+    return limits.quantities.of(case.flow.states(points.voltages, points.settings))

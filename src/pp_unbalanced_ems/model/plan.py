@@ -1,0 +1,62 @@
+"""What a solved model says about some consecutive periods, as arrays."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..feeder.arrays import ComplexArray, RealArray
+
+
+@dataclass(frozen=True)
+class AssetPlan:
+    power_kva: ComplexArray  # (pairs, periods), into the network; one row for a grid
+    cost: RealArray  # (periods,)
+    co2_kg: RealArray
+    series: Mapping[str, RealArray]  # its block's other variables over time
+
+
+@dataclass(frozen=True)
+class Plan:
+    assets: Mapping[str, AssetPlan]
+    settings: RealArray  # (settings, periods)
+    voltages: ComplexArray  # (nodes, periods)
+    converged: bool
+    mip_gap: float
+    rounds: int
+    faults: Sequence[str] = field(default_factory=tuple)  # the limits that even this, the best plan, breaks
+
+    @property
+    def periods(self) -> int:
+        return self.voltages.shape[1]
+
+    @property
+    def cost(self) -> float:
+        return float(sum(asset.cost.sum() for asset in self.assets.values()))
+
+    @property
+    def co2_kg(self) -> float:
+        return float(sum(asset.co2_kg.sum() for asset in self.assets.values()))
+
+
+def join(plans: Sequence[Plan]) -> Plan:
+    """One after the other."""
+    return Plan(
+        assets={name: _join_assets([plan.assets[name] for plan in plans]) for name in plans[0].assets},
+        settings=np.hstack([plan.settings for plan in plans]),
+        voltages=np.hstack([plan.voltages for plan in plans]),
+        converged=all(plan.converged for plan in plans),
+        mip_gap=max(plan.mip_gap for plan in plans),
+        rounds=sum(plan.rounds for plan in plans),
+        faults=[fault for plan in plans for fault in plan.faults],
+    )
+
+
+def _join_assets(parts: Sequence[AssetPlan]) -> AssetPlan:
+    names = dict.fromkeys(name for part in parts for name in part.series)
+    return AssetPlan(
+        power_kva=np.hstack([part.power_kva for part in parts]),
+        cost=np.hstack([part.cost for part in parts]),
+        co2_kg=np.hstack([part.co2_kg for part in parts]),
+        series={name: np.hstack([part.series.get(name, part.cost * np.nan) for part in parts]) for name in names},
+    )

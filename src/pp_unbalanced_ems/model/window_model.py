@@ -1,0 +1,143 @@
+"""The Pyomo model of one window: built from a case, solved, and read back."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from ..devices.placement import Placed
+from ..devices.window import Window
+from ..errors import InfeasibleError, SolveError
+from ..feeder.arrays import BASE_KVA, ComplexArray, RealArray
+from ..feeder.powerflow import DivergedError
+from ..formulations.base import ConflictError, Problem, Solution
+from .assets import add_exchange, add_powers, build_asset
+from .case import Carry, Case
+from .diagnosis import broken_constraints, broken_limits
+from .plan import AssetPlan, Plan
+from .quantities import across, add_network_quantities, on_demand
+
+
+class WindowModel:
+    """`model` is plain Pyomo, and may be extended between building and solving."""
+
+    def __init__(self, case: Case, window: Window, carry: Carry, before: "WindowModel | None" = None) -> None:
+        """`before` is a solved earlier window to start from."""
+        self.case, self.window, self.carry = case, window, carry
+        self.solution: Solution | None = None
+        self._earlier = None if before is None else before.solution
+        self._shift = 0 if before is None else window.start - before.window.start
+
+        model = self.model = pyo.ConcreteModel(name="ems")
+        model.window = window
+        model.periods = pyo.RangeSet(0, window.length - 1)
+        model.device = pyo.Block([asset.name for asset in case.assets])
+        model.network = pyo.Block()
+        injections = [
+            powers
+            for placed in case.placed
+            for powers in add_powers(model.device[placed.device.name], placed, window, self._start(placed, before))
+        ]
+        self.problem = Problem(
+            flow=case.flow,
+            demand=case.demand.during(window.span),
+            settings=np.tile(np.array(carry.controls.settings)[:, None], window.length),
+            limits=case.limits,
+            p_kw=[p for p, _ in injections],
+            q_kvar=[q for _, q in injections],
+            controls=case.acting_controls,
+            control_state=carry.controls,
+            clock_hours=window.clock_hours + window.step_hours,  # a time series reads its clock at a step's end
+            reach_kw=case.reach_kw,
+        )
+        self.physics = case.formulation.attach(model.network, self.problem)
+        add_network_quantities(model.network, case, self.physics, window.periods)
+        for placed in case.placed:
+            voltage = partial(lambda pairs, k: across(pairs[k], case.feeder.nodes.number), placed.pairs)
+            model.device[placed.device.name].voltage_pu = on_demand(self.physics, window.periods, voltage)
+        for grid in case.grids:
+            add_exchange(model.device[grid.name], grid, case, self.physics, window)
+        for asset in case.assets:
+            build_asset(model.device[asset.name], asset, window, carry.devices.get(asset.name, {}))
+
+        blocks = list(model.device.values())
+        model.cost = pyo.Expression(expr=pyo.quicksum(cost for block in blocks for cost in block.cost.values()))
+        model.co2_kg = pyo.Expression(expr=pyo.quicksum(kg for block in blocks for kg in block.co2_kg.values()))
+        model.objective = pyo.Objective(expr=model.cost + sum(block.steering_cost for block in blocks))
+        for extend in case.extensions:
+            extend(model)
+
+    def solve(self, allow_violations: bool = False) -> list[str]:
+        """Returns what even the best dispatch breaks; raises `InfeasibleError` instead unless that is allowed."""
+        case, window, start = self.case, self.window, self.carry.controls
+        try:
+            solution = self.physics.solve(self.model, case.solver, self._earlier, self._shift)
+        except ConflictError as error:
+            reasons = broken_constraints(case, window, start, error.conflicts)
+            raise InfeasibleError(" ".join(reasons) or "The devices' constraints contradict each other.") from None
+        except DivergedError as error:
+            raise SolveError(
+                f"The power flow diverges at {case.profiles.label(window.start + error.period)}: the network cannot "
+                "carry that period's load or generation. Check the size and the unit of the profiles."
+            ) from None
+        self.solution, self._earlier = solution, None
+        faults = [
+            *broken_constraints(case, window, start, solution.conflicts),
+            *broken_limits(case, window, start, solution),
+        ]
+        if faults and not solution.converged:
+            faults.append("The search stopped before it converged, so a better dispatch may exist.")
+        if faults and not allow_violations:
+            raise InfeasibleError(" ".join(faults))
+        return faults
+
+    def plan(self, periods: int, faults: list[str]) -> Plan:
+        """The first `periods` of the solved window."""
+        case, solution = self.case, self.solution
+        assert solution is not None
+        points, assets = solution.points, {}
+        by_pair = case.flow.shares @ points.injections[:, :periods] * BASE_KVA
+        ends = np.cumsum([len(placed.pairs) for placed in case.placed])
+        for placed, power_kva in zip(case.placed, np.split(by_pair, ends), strict=False):
+            assets[placed.device.name] = self._asset_plan(placed.device.name, power_kva)
+        voltages, settings = points.voltages[:, :periods].copy(), points.settings[:, :periods].copy()
+        for grid in case.grids:
+            assets[grid.name] = self._asset_plan(grid.name, self._exchange_kva(grid, voltages, settings)[None])
+        return Plan(assets, settings, voltages, solution.converged, solution.mip_gap, solution.rounds, faults)
+
+    def carry_after(self, periods: int) -> Carry:
+        """The state once the first `periods` of the solved window have been carried out."""
+        assert self.solution is not None
+        states = {
+            asset.name: asset.state_after(
+                self.model.device[asset.name], self.window, self.carry.devices.get(asset.name, {}), periods
+            )
+            for asset in self.case.assets
+        }
+        return Carry(self.solution.control_states[periods - 1], states)
+
+    def _exchange_kva(self, grid: Any, voltages: ComplexArray, settings: RealArray) -> ComplexArray:
+        return self.case.exchange_kva(grid, self.case.flow.states(voltages, settings))
+
+    def _asset_plan(self, name: str, power_kva: ComplexArray) -> AssetPlan:
+        block, periods = self.model.device[name], range(power_kva.shape[1])
+
+        def over_time(component: Any) -> RealArray:
+            return np.array([pyo.value(component[t], exception=False) for t in periods], dtype=float)
+
+        series = {
+            variable.local_name: over_time(variable)
+            for variable in block.component_objects(pyo.Var, descend_into=False)
+            if variable.local_name not in ("p_kw", "q_kvar") and list(variable) == list(self.window.periods)
+        }
+        return AssetPlan(power_kva, over_time(block.cost), over_time(block.co2_kg), series)
+
+    def _start(self, placed: Placed, before: "WindowModel | None") -> ComplexArray:
+        """Its power in the window before where the two overlap, and else what it does by itself."""
+        start_kva = np.array(placed.device.uncontrolled_kva(self.window), dtype=complex)
+        if before is not None:
+            block = before.model.device[placed.device.name]
+            for t in range(min(before.window.length - self._shift, self.window.length)):
+                start_kva[t] = complex(block.p_kw[t + self._shift].value, block.q_kvar[t + self._shift].value)
+        return start_kva

@@ -1,0 +1,104 @@
+"""Writes a set of files into a folder, all of them or none, and leaves the user's other files there alone."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+
+import pandas as pd
+
+from ..errors import InputError, some_of
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+Content = str | pd.DataFrame | Callable[[], str]
+
+
+def check_folder(folder: Path) -> None:
+    """Refuse early a place that cannot become a folder."""
+    existing = next(path for path in (folder.absolute(), *folder.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise InputError(f'Cannot write to "{folder}": "{existing}" is a file, not a folder.')
+    if not os.access(existing, os.W_OK):
+        raise InputError(f'Cannot write to "{folder}": permission denied.')
+
+
+def write_run(folder: Path, summary: Mapping[str, object], files: Mapping[str, Content]) -> None:
+    """Replace an earlier run's files, which its summary lists. A file of the user's is never overwritten."""
+    check_folder(folder)
+    earlier = _earlier_files(folder)
+    foreign = [name for name in (*files, SUMMARY) if name not in earlier and (folder / name).exists()]
+    foreign = [name for name in foreign if not _holds(folder / name, files.get(name))]
+    if foreign:
+        raise InputError(f'"{folder}" holds {some_of(foreign)}, which no earlier run wrote. Choose another folder.')
+    text = json.dumps({"format_version": FORMAT_VERSION, **summary, "files": list(files)}, indent=2, allow_nan=False)
+    write_files(folder, {**files, SUMMARY: text + "\n"}, earlier)
+
+
+def write_files(folder: Path, files: Mapping[str, Content], remove: Iterable[str] = ()) -> None:
+    check_folder(folder)
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
+        try:
+            _swap_in(folder, staging, files, remove)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+    except BaseException as error:
+        for path in created:
+            if path.is_dir() and not any(path.iterdir()):
+                path.rmdir()
+        if isinstance(error, OSError):
+            raise InputError(f'Cannot write to "{folder}": {error.strerror or error}.') from None
+        raise
+
+
+def _swap_in(folder: Path, staging: Path, files: Mapping[str, Content], remove: Iterable[str]) -> None:
+    new, old = staging / "new", staging / "old"
+    new.mkdir()
+    old.mkdir()
+    for name, content in files.items():
+        if isinstance(content, pd.DataFrame):
+            _as_text(content).to_csv(new / name, index=False, float_format="%.10g", lineterminator="\n")
+        else:
+            (new / name).write_text(content if isinstance(content, str) else content(), encoding="utf-8")
+    # The summary goes first and comes last, so that a folder which has one is whole.
+    leaving = [name for name in dict.fromkeys([*reversed(list(files)), *remove]) if (folder / name).is_file()]
+    moves = [(folder / name, old / name) for name in leaving] + [(new / name, folder / name) for name in files]
+    done = []
+    try:
+        for source, target in moves:
+            source.replace(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.replace(source)
+        raise
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    try:
+        summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
+        if isinstance(summary["format_version"], int):
+            return [SUMMARY, *(name for name in summary["files"] if Path(name).name == name)]
+    except (OSError, ValueError, KeyError, TypeError):
+        pass
+    return []
+
+
+def _holds(path: Path, content: Content | None) -> bool:
+    return isinstance(content, str) and path.is_file() and path.read_text("utf-8", errors="replace") == content
+
+
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+    for key in table.columns[[not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]]:
+        risky = {name: "'" + name for name in table[key].unique() if str(name).startswith(_FORMULA_STARTS)}
+        if risky:
+            table = table.assign(**{key: table[key].replace(risky)})
+    return table

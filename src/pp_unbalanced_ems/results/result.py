@@ -1,0 +1,193 @@
+"""The answer to a study."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, SolveError
+from ..feeder.limits import LimitSet
+from ..feeder.quantities import power_into_kva
+from ..model.case import Case
+from ..model.plan import Plan
+from ..model.uncontrolled import uncontrolled_flows
+from . import tables
+from .folder import Content, write_run
+from .schedule import Schedule
+from .validation import Validation
+
+
+class Writer(Protocol):
+    """The part of a simulator that a result needs."""
+
+    coordinates: Mapping[str, tuple[float, float]]
+
+    def apply(self, target: Any, schedule: Schedule, period: int) -> Any: ...
+
+    def files(self, schedule: Schedule) -> dict[str, str]: ...
+
+
+@dataclass(frozen=True)
+class Uncontrolled:
+    """The same periods with storage idle, generators off and renewables uncurtailed, by the feeder's power flow."""
+
+    cost: float
+    losses_kwh: float
+    max_violation_pu: float
+
+
+class Result:
+    """Tables count periods from 0, and positive power goes into the network."""
+
+    def __init__(
+        self, case: Case, plan: Plan, schedule: Schedule, validation: Validation, writer: Writer, seconds: float
+    ) -> None:
+        self._case, self._plan, self._schedule, self._writer = case, plan, schedule, writer
+        self.validation, self.seconds = validation, seconds
+        self.formulation = case.formulation.kind
+        self.cost, self.co2_kg = plan.cost, plan.co2_kg
+        self.losses_kwh = float(validation.series.losses_kw.sum()) * case.profiles.step_hours
+        self.faults = [*plan.faults, *validation.faults]
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.status}, cost {self.cost:.6g}, {self._plan.periods} periods, {self.formulation}>"
+
+    @property
+    def status(self) -> str:
+        """ "optimal"; "feasible" if the search stopped early; "infeasible"; or "failed validation"."""
+        if self.faults:
+            return "infeasible" if self._plan.faults else "failed validation"
+        return "optimal" if self._plan.converged else "feasible"
+
+    @cached_property
+    def setpoints(self) -> pd.DataFrame:
+        """period, device, bus, phase, p_kw, q_kvar."""
+        return tables.setpoint_table(self._case.feeder, self._schedule)
+
+    @cached_property
+    def voltages(self) -> pd.DataFrame:
+        """period, bus, phase, vm_pu, va_degree: to ground, as the optimisation model sees them."""
+        return tables.voltage_table(self._case.feeder, self._schedule.voltages)
+
+    @cached_property
+    def taps(self) -> pd.DataFrame:
+        """period, transformer, winding, tap_pu."""
+        return tables.tap_table(self._case.feeder, self._schedule)
+
+    @cached_property
+    def capacitors(self) -> pd.DataFrame:
+        """period, capacitor, steps."""
+        return tables.capacitor_table(self._case.feeder, self._schedule)
+
+    @cached_property
+    def devices(self) -> pd.DataFrame:
+        """period, device, kind, p_kw, q_kvar, cost, co2_kg, and where they apply energy_kwh, soc and on.
+
+        Totals over the phases, the grid included. Energy is that at the period's end.
+        """
+        assets, plans = self._case.assets, [self._plan.assets[asset.name] for asset in self._case.assets]
+        power_kva, nothing = (
+            np.array([plan.power_kva.sum(axis=0) for plan in plans]),
+            np.full(self._plan.periods, np.nan),
+        )
+        values = {"p_kw": power_kva.real, "q_kvar": power_kva.imag}
+        values |= {key: np.array([getattr(plan, key) for plan in plans]) for key in ("cost", "co2_kg")}
+        energy_kwh, on = (np.array([plan.series.get(key, nothing) for plan in plans]) for key in ("energy_kwh", "on"))
+        capacity_kwh = np.array([getattr(asset, "kwh", None) or np.nan for asset in assets])
+        values |= {"energy_kwh": energy_kwh, "soc": energy_kwh / capacity_kwh[:, None], "on": np.round(on)}
+        return tables.long_table({"device": [a.name for a in assets], "kind": [a.kind for a in assets]}, values)
+
+    @cached_property
+    def periods(self) -> pd.DataFrame:
+        """period, start, cost; and from the simulator grid_p_kw, grid_q_kvar, losses_kw, v_min_pu, v_max_pu."""
+        series, profiles = self.validation.series, self._case.profiles
+        starts = [profiles.label(t) for t in range(self._plan.periods)] if profiles.times is None else profiles.times
+        return pd.DataFrame(
+            {
+                "period": np.arange(self._plan.periods),
+                "start": starts[: self._plan.periods],
+                "cost": sum(asset.cost for asset in self._plan.assets.values()),
+                "grid_p_kw": series.grid_kva.real,
+                "grid_q_kvar": series.grid_kva.imag,
+                "losses_kw": series.losses_kw,
+                "v_min_pu": series.lowest_pu,
+                "v_max_pu": series.highest_pu,
+            }
+        )
+
+    @cached_property
+    def loading(self) -> pd.DataFrame:
+        """period, branch, loading_percent: each rated branch's most loaded conductor, in the simulator."""
+        series = self.validation.series
+        return tables.long_table({"branch": series.rated_branches}, {"loading_percent": series.loading_percent})
+
+    @cached_property
+    def uncontrolled(self) -> Uncontrolled | None:
+        """None if the network has no power flow without control."""
+        case, start = self._case, self._case.first_carry.controls
+        limits = LimitSet(case.feeder, [limit for limit in case.limits if limit.family == "voltage"])
+        wires, cost, losses_kw, violation_pu = case.feeder.conductors_of_kind("line", "transformer"), 0.0, 0.0, 0.0
+        for first in range(0, self._plan.periods, 96):
+            window = case.window(first, min(96, self._plan.periods - first))
+            try:
+                points, start = uncontrolled_flows(case, window, start)
+            except SolveError:
+                return None
+            if len(points.diverged):
+                return None
+            states = case.flow.states(points.voltages, points.settings)
+            powers = [placed.device.uncontrolled_kva(window) for placed in case.placed]
+            powers += [case.exchange_kva(grid, states) for grid in case.grids]
+            for asset, power_kva in zip(case.assets, powers, strict=True):
+                committed = "on" in self._plan.assets[asset.name].series
+                cost += float(asset.priced(power_kva, window, 1.0 * (power_kva != 0) if committed else 1.0).sum())
+            losses_kw += float(power_into_kva(case.feeder, wires, states).real.sum())
+            violation_pu = float(limits.excess_of(states).max(initial=violation_pu))
+        return Uncontrolled(cost, losses_kw * case.profiles.step_hours, violation_pu)
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of `summary.json`."""
+        validation, idle = self.validation, self.uncontrolled
+        return {
+            "status": self.status,
+            "formulation": self.formulation,
+            "simulator": validation.simulator,
+            "periods": self._plan.periods,
+            "step_minutes": self._case.profiles.step_minutes,
+            "cost": self.cost,
+            "native_cost": validation.native_cost,
+            "uncontrolled_cost": None if idle is None else idle.cost,
+            "co2_kg": self.co2_kg,
+            "losses_kwh": self.losses_kwh,
+            "v_min_pu": float(validation.series.lowest_pu.min()),
+            "v_max_pu": float(validation.series.highest_pu.max()),
+            "max_voltage_error_pu": validation.max_voltage_error_pu,
+            "max_current_error_a": validation.max_current_error_a,
+            "max_power_error_kva": validation.max_power_error_kva,
+            "max_violation_pu": validation.max_violation_pu,
+            "max_loading_percent": validation.max_loading_percent,
+            "overloads": list(validation.overloads),
+            "mip_gap": self._plan.mip_gap if np.isfinite(self._plan.mip_gap) else None,
+            "faults": self.faults,
+            "seconds": self.seconds,
+        }
+
+    def apply(self, network: Any, period: int = 0) -> Any:
+        """Put one period's loads, taps and setpoints onto the user's own network, and return it. Nothing is solved."""
+        if isinstance(period, bool) or not isinstance(period, int | np.integer) or not 0 <= period < self._plan.periods:
+            raise InputError(f"period must be a whole number from 0 to {self._plan.periods - 1}, not {period!r}.")
+        return self._writer.apply(network, self._schedule, int(period))
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write the run folder, whole or not at all."""
+        write_run(Path(folder), self.summary(), self._files())
+
+    def _files(self) -> dict[str, Content]:
+        always, where_they_apply = ("setpoints", "voltages", "devices", "periods"), ("taps", "capacitors", "loading")
+        names = [*always, *(name for name in where_they_apply if len(getattr(self, name)))]
+        return {f"{name}.csv": getattr(self, name) for name in names} | self._writer.files(self._schedule)

@@ -1,0 +1,50 @@
+"""From whatever a user calls a network to the simulator that reads it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, suggest
+from .base import Simulator
+
+
+def bundled_networks() -> dict[str, Path]:
+    """A wheel has them inside the package; a checkout, beside `src`."""
+    package = Path(__file__).parents[1]
+    folder = package / "networks" if (package / "networks").is_dir() else package.parents[1] / "networks"
+    return {path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".dss", ".json")}
+
+
+def find_network(name: str | os.PathLike[str], folder: Path = Path()) -> tuple[Path, bool]:
+    """The file, and whether it is a bundled one. A file of that name comes first."""
+    path, bundled = folder / Path(str(name).replace("\\", "/")).expanduser(), bundled_networks()
+    if path.is_file():
+        return path.absolute(), False
+    if str(name).lower() in bundled:
+        return bundled[str(name).lower()], True
+    if path.is_dir():
+        raise InputError(f'The network "{name}" is a folder. Name its .dss master file, or a pandapower .json file.')
+    nearby = [file.name for file in path.parent.glob("*.*") if file.suffix.lower() in (".dss", ".json")]
+    advice = suggest(path.name, [*nearby, *bundled])
+    raise InputError(f'The network "{name}" is neither a file nor a bundled network.{advice}')
+
+
+def open_network(network: Any, folder: Path = Path()) -> Simulator:
+    if isinstance(network, Simulator):
+        return network
+    embed = False
+    if isinstance(network, str | os.PathLike):
+        network, embed = find_network(network, folder)
+    is_file = isinstance(network, Path)
+    if network.suffix.lower() == ".json" if is_file else type(network).__name__ == "pandapowerNet":
+        from .pandapower import Pandapower
+
+        return Pandapower(network)
+    if not is_file and not (hasattr(network, "Text") and hasattr(network, "Circuit")):
+        raise InputError(
+            "network must be a pandapower net, an OpenDSSDirect engine, the path of a .dss or .json file, or one of "
+            f"{', '.join(bundled_networks())}; not a {type(network).__name__}."
+        )
+    from .opendss import OpenDSS
+
+    return OpenDSS(network, embed=embed)

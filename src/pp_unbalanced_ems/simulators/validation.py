@@ -1,0 +1,149 @@
+"""Replays a schedule in the simulator, and holds the outcome against the model and the study's limits."""
+
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+
+from ..feeder.arrays import ComplexArray, RealArray
+from ..feeder.limits import LimitSet
+from ..feeder.quantities import power_into_kva
+from ..feeder.voltages import VoltageView
+from ..model.case import Case
+from ..model.limits import energised_phases
+from ..model.plan import Plan
+from ..results.schedule import Schedule
+from ..results.validation import NativeSeries, Validation
+from .base import NativeState, Simulator
+
+_VOLTAGE_MATCH_PU = 1e-5
+_LIMIT_SLACK = 1e-5  # pu of voltage, or share of a rating
+_CURRENT_SLACK = 1e-4
+_POWER_MATCH = 1e-4  # of a device's largest power, besides one watt
+_STATE_VALUES = 2_000_000  # held at once, which bounds the memory of a long study
+
+
+def validate(simulator: Simulator, case: Case, plan: Plan, schedule: Schedule) -> Validation:
+    check = _Check(case, schedule)
+    for periods, states in _chunks(simulator.replay(schedule, range(schedule.periods)), case.feeder.state_size):
+        check.add(periods, states)
+    return check.finish(simulator.name, plan)
+
+
+def _chunks(states: Iterator[NativeState], state_size: int) -> Iterator[tuple[slice, list[NativeState]]]:
+    start = 0
+    while chunk := list(islice(states, max(_STATE_VALUES // state_size // 4, 1))):
+        yield slice(start, start + len(chunk)), chunk
+        start += len(chunk)
+
+
+class _Check:
+    def __init__(self, case: Case, schedule: Schedule) -> None:
+        feeder, periods = case.feeder, schedule.periods
+        self._case, self._schedule = case, schedule
+        self._view, self._limits = VoltageView(feeder), LimitSet(feeder, case.limits)
+        self._energised = energised_phases(feeder, self._view)
+        self._wires = feeder.conductors_of_kind("line", "transformer")
+        self._rated = np.flatnonzero(np.isfinite(feeder.rated_pu) & (feeder.rated_pu > 0))
+        branches, self._first_rated = np.unique(feeder.conductor_branch[self._rated], return_index=True)
+        self._series = NativeSeries(
+            *np.zeros((3, periods)),
+            grid_kva=np.zeros(periods, dtype=complex),
+            losses_kw=np.zeros(periods),
+            rated_branches=[feeder.branches[k].name for k in branches],
+            loading_percent=np.zeros((len(branches), periods), dtype=np.float32),
+        )
+        self._device_kva = np.zeros((len(schedule.devices), periods), dtype=complex)
+        self._source_kva = np.zeros((len(case.sources), periods), dtype=complex)
+        self._worst_excess, self._worst_period = np.full(len(case.limits), -np.inf), np.zeros(len(case.limits), int)
+        self._current_error_a = 0.0
+        self._other_settings: list[int] = []
+
+    def add(self, periods: slice, native: Sequence[NativeState]) -> None:
+        feeder, flow, series = self._case.feeder, self._case.flow, self._series
+        voltages, currents, settings, self._device_kva[:, periods], self._source_kva[:, periods] = (
+            np.column_stack([getattr(state, key) for state in native])
+            for key in ("voltages", "currents", "settings", "device_kva", "source_kva")
+        )
+        planned, planned_settings = self._schedule.voltages[:, periods], self._schedule.settings[:, periods]
+        differs = (np.abs(settings - planned_settings) > 1e-6).any(axis=0)
+        self._other_settings += (periods.start + np.flatnonzero(differs)).tolist()
+        series.voltage_error_pu[periods] = self._view.distance_pu(planned, voltages)
+        magnitudes = self._view.magnitudes(voltages)[self._energised]
+        series.lowest_pu[periods], series.highest_pu[periods] = magnitudes.min(axis=0), magnitudes.max(axis=0)
+
+        states = flow.states(voltages, np.where(differs, settings, planned_settings))
+        series.losses_kw[periods] = power_into_kva(feeder, self._wires, states).real
+        own = states[len(feeder.nodes) :]
+        currents = np.where(np.isnan(currents), np.abs(own), currents)
+        own[:] = currents * np.exp(1j * np.angle(own))  # the simulator's magnitudes, with the angles that follow
+        planned_pu = np.abs(flow.states(planned, planned_settings)[len(feeder.nodes) :])
+        errors_a = (np.abs(planned_pu - currents) * feeder.base_amps[:, None])[self._wires]
+        self._current_error_a = max(self._current_error_a, float(errors_a.max(initial=0)))
+        if len(self._rated):
+            loading = 100 * currents[self._rated] / feeder.rated_pu[self._rated, None]
+            series.loading_percent[:, periods] = np.maximum.reduceat(loading, self._first_rated)
+
+        excess = self._limits.excess_of(states)
+        worse = excess.max(axis=1) > self._worst_excess
+        self._worst_excess[worse] = excess.max(axis=1)[worse]
+        self._worst_period[worse] = periods.start + excess.argmax(axis=1)[worse]
+
+    def finish(self, simulator: str, plan: Plan) -> Validation:
+        case, series, label = self._case, self._series, self._case.profiles.label
+        series.grid_kva[:] = self._source_kva.sum(axis=0)
+        faults = list(self._broken_limits(simulator))
+        voltage_error_pu = float(series.voltage_error_pu.max())
+        if case.formulation.exact and not voltage_error_pu <= _VOLTAGE_MATCH_PU:
+            at = label(int(series.voltage_error_pu.argmax()))
+            faults.append(f"The model's voltages are {voltage_error_pu:.2g} pu from those of {simulator} at {at}.")
+        if self._other_settings and case.formulation.exact:
+            faults.append(
+                f"In {simulator} the taps or capacitors are not as planned at {label(self._other_settings[0])}."
+            )
+
+        window, native_cost, power_error_kva = case.window(0, plan.periods), plan.cost, 0.0
+        for asset, native_kva in zip(case.assets, self._native_powers(), strict=True):
+            planned = plan.assets[asset.name]
+            planned_kva, on = planned.power_kva.sum(axis=0), planned.series.get("on", 1.0)
+            native_cost += float((asset.priced(native_kva, window, on) - asset.priced(planned_kva, window, on)).sum())
+            slack_kva = 1e-3 + _POWER_MATCH * np.abs(planned_kva).max()
+            if asset in case.grids:
+                missed, how = asset.excess_kva(native_kva, window), "beyond its limit"
+            else:
+                missed, how = np.abs(native_kva - planned_kva), "from its setpoint"
+                power_error_kva = max(power_error_kva, float(missed.max()))
+            if not missed.max() <= slack_kva:
+                faults.append(
+                    f"In {simulator}, {asset.title} is {missed.max():.4g} kVA {how} at {label(int(missed.argmax()))}."
+                )
+
+        peaks = series.loading_percent.max(axis=1)
+        on_voltage = [limit.family == "voltage" for limit in case.limits]
+        return Validation(
+            simulator=simulator,
+            native_cost=native_cost,
+            max_voltage_error_pu=voltage_error_pu,
+            max_current_error_a=self._current_error_a,
+            max_power_error_kva=power_error_kva,
+            max_violation_pu=float(self._worst_excess[on_voltage].max(initial=0)),
+            max_loading_percent=float(peaks.max(initial=0)),
+            overloads=[series.rated_branches[k] for k in np.argsort(-peaks) if peaks[k] > 100 * (1 + _CURRENT_SLACK)],
+            faults=faults,
+            series=series,
+        )
+
+    def _native_powers(self) -> Iterator[ComplexArray]:
+        yield from self._device_kva
+        for grid in self._case.grids:
+            yield self._source_kva[np.isin(self._case.sources, self._case.sources_of(grid))].sum(axis=0)
+
+    def _broken_limits(self, simulator: str) -> Iterator[str]:
+        for number, family in enumerate(self._limits.families):
+            excess: RealArray = np.where(self._limits.family == number, self._worst_excess, -np.inf)
+            k = int(excess.argmax())
+            if excess[k] > (_CURRENT_SLACK if family == "loading" else _LIMIT_SLACK):
+                limit, at = self._case.limits[k], self._case.profiles.label(int(self._worst_period[k]))
+                bound = float(np.max(limit.bound))
+                reading = limit.shown(bound + limit.sign * excess[k])
+                yield f"In {simulator}, {limit.subject} is {reading} at {at}, against a limit of {limit.shown(bound)}."

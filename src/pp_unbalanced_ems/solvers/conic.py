@@ -1,0 +1,81 @@
+"""Solves a reduced program with Clarabel, a general interior-point method for cones."""
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from ..errors import SolveError
+from ..feeder.arrays import RealArray
+from .program import Program, row_of_entries
+
+
+def solve_conic(program: Program) -> tuple[RealArray, RealArray] | None:
+    """The solution and the rows' duals; None if it is infeasible. The cones are about `program.centre`."""
+    count = len(program.cost)
+    equal = program.row_lower == program.row_upper
+    above, below = np.isfinite(program.row_upper) & ~equal, np.isfinite(program.row_lower) & ~equal
+    capped, floored, unit = np.isfinite(program.upper), np.isfinite(program.lower), sp.eye_array(count, format="csr")
+    cone_matrix, cone_offset, cone_sizes = _second_order_cones(program)
+    parts = [
+        (program.rows[equal], program.row_upper[equal]),
+        (program.rows[above], program.row_upper[above]),
+        (-program.rows[below], -program.row_lower[below]),
+        (unit[capped], program.upper[capped]),
+        (-unit[floored], -program.lower[floored]),
+        (-cone_matrix, cone_offset),
+    ]
+    ends = np.cumsum([len(side) for _, side in parts])
+    cones = [clarabel.ZeroConeT(ends[0]), clarabel.NonnegativeConeT(ends[4] - ends[0])]
+    cones += [clarabel.SecondOrderConeT(size) for size in cone_sizes.tolist()]
+    matrix = sp.csc_matrix(sp.vstack([part for part, _ in parts], format="csr"))
+    sides = np.concatenate([side for _, side in parts])
+
+    for careful in (False, True):
+        settings = clarabel.DefaultSettings()
+        settings.verbose, settings.max_threads = False, 1
+        settings.equilibrate_enable = settings.iterative_refinement_enable = careful
+        solution = clarabel.DefaultSolver(_hessian(program), program.cost, matrix, sides, cones, settings).solve()
+        status = str(solution.status)
+        if status == "Solved" or (careful and status == "AlmostSolved"):
+            z, duals = np.array(solution.z), np.zeros(len(equal))
+            duals[equal] = z[: ends[0]]
+            duals[above] += z[ends[0] : ends[1]]
+            duals[below] -= z[ends[1] : ends[2]]
+            return np.array(solution.x), duals
+        if status == "PrimalInfeasible":
+            break
+    if "PrimalInfeasible" in status:
+        return None
+    if "DualInfeasible" in status:
+        raise SolveError("The objective has no lower bound: give every variable that lowers it a limit.")
+    raise SolveError(f"The solver Clarabel found no solution: {status}.")
+
+
+def _hessian(program: Program) -> sp.csc_matrix:
+    diagonal = np.arange(len(program.cost))
+    rows, columns, entries = [diagonal], [diagonal], [program.curvature]
+    for bowl in program.bowls:
+        first, second = np.nonzero(bowl.columns[:, None] <= bowl.columns)
+        rows.append(bowl.columns[first])
+        columns.append(bowl.columns[second])
+        entries.append(bowl.matrix[first, second])
+    places = (np.concatenate(rows), np.concatenate(columns))
+    return sp.csc_matrix((np.concatenate(entries), places), shape=(len(diagonal),) * 2)
+
+
+def _second_order_cones(program: Program) -> tuple[sp.csr_array, RealArray, np.ndarray]:
+    """Σ a·x² ≤ r as ‖√a·x‖ ≤ √r where r is a constant, else as ‖(√a·x, (r - 1)/2)‖ ≤ (r + 1)/2."""
+    squares, linear = program.cone_squares, program.cone_rows
+    rotated = np.diff(linear.indptr) > 0
+    sizes = np.diff(squares.indptr) + 1 + rotated
+    first = np.cumsum(sizes) - sizes
+    owner, linear_owner = row_of_entries(squares), row_of_entries(linear)
+    square_rows = (first + 1 + rotated - squares.indptr[:-1])[owner] + np.arange(squares.nnz)
+    rows = np.concatenate([square_rows, first[linear_owner], first[linear_owner] + 1])
+    columns = np.concatenate([squares.indices, linear.indices, linear.indices])
+    entries = np.concatenate([np.sqrt(squares.data), -linear.data / 2, -linear.data / 2])
+    matrix = sp.csr_array((entries, (rows, columns)), shape=(int(sizes.sum()), len(program.cost)))
+    offset = np.zeros(matrix.shape[0])
+    offset[first] = np.where(rotated, (program.cone_upper + 1) / 2, np.sqrt(np.maximum(program.cone_upper, 0)))
+    offset[first[rotated] + 1] = (program.cone_upper[rotated] - 1) / 2
+    return matrix, offset - matrix @ program.centre, sizes

@@ -1,0 +1,33 @@
+"""Which solver to use, and how hard it should try."""
+
+import time
+from dataclasses import dataclass
+
+from ..parameters import Name, NonNegative, Parameters, Positive
+
+
+class Solver(Parameters):
+    name: Name | None = None  # any Pyomo solver; by default each formulation picks its own
+    time_limit_s: Positive | None = None  # for each window
+    mip_gap: NonNegative | None = None  # relative
+
+    @property
+    def title(self) -> str:
+        return "solver"
+
+
+@dataclass(frozen=True)
+class Budget:
+    """What is left of a `Solver`'s limits."""
+
+    mip_gap: float
+    deadline: float = float("inf")
+
+    @classmethod
+    def of(cls, solver: Solver, default_gap: float = 2e-5) -> "Budget":
+        gap = default_gap if solver.mip_gap is None else solver.mip_gap
+        return cls(gap, time.monotonic() + (solver.time_limit_s or float("inf")))
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self.deadline - time.monotonic(), 0.0)

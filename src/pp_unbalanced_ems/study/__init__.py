@@ -1,0 +1,1 @@
+"""What the user asks for, in Python or in a study file."""

@@ -1,0 +1,200 @@
+"""A network, its profiles, its devices and its limits: what is to be scheduled."""
+
+import os
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextvars import ContextVar
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+from ..devices.base import Device
+from ..devices.grid import Grid
+from ..errors import EmsWarning, InputError, suggest
+from ..feeder.voltages import VoltageView
+from ..formulations.base import Formulation
+from ..formulations.registry import find_formulation
+from ..model.case import Case, Regulators
+from ..model.limits import Limits, loading_limits, voltage_limits
+from ..model.plan import Plan, join
+from ..model.window_model import WindowModel
+from ..profiles.sources import read_profiles
+from ..results.result import Result
+from ..results.schedule import DeviceSchedule, Schedule
+from ..simulators.opening import open_network
+from ..simulators.validation import validate
+from ..solvers.options import Solver
+from ..strategies.rolling import Horizon, roll
+from .file import read_study_file
+from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
+from .settings import Loads, Settings
+
+_folder: ContextVar[Path] = ContextVar("folder", default=Path())  # that relative paths start from
+
+
+class Study:
+    """Reads its network and profiles once, here, and never changes them.
+
+    `network` is a pandapower net, a live OpenDSSDirect engine, a .dss or .json path, or a bundled name.
+    `devices` are lists by kind, as in a study file: `storage=[...]`.
+    """
+
+    def __init__(
+        self,
+        network: Any,
+        profiles: Any = None,
+        *,
+        step_minutes: float | None = None,
+        start: Any = None,
+        end: Any = None,
+        regulators: Regulators = "local",
+        grid: Grid | Sequence[Grid] | None = None,
+        loads: Loads | None = None,
+        limits: Limits | None = None,
+        horizon: Horizon | None = None,
+        formulation: str | Formulation = "sequential",
+        solver: Solver | str | None = None,
+        **devices: Any,
+    ) -> None:
+        arguments = dict(locals())
+        for key in devices.keys() - KINDS.keys():
+            known = ["network", "profiles", *Settings.model_fields, *KINDS]
+            raise InputError(f'study: unknown key "{key}".{suggest(key, known)}')
+        arguments["grid"] = [grid] if isinstance(grid, Grid | Mapping) else grid
+        arguments["solver"] = Solver(name=solver) if isinstance(solver, str) else solver
+        settings = Settings(**{key: arguments[key] for key in Settings.model_fields if arguments[key] is not None})
+        find_formulation(settings.formulation)
+        listed = [device for kind, entries in devices.items() for device in devices_of_kind(kind, entries)]
+
+        given = None
+        if profiles is not None:
+            given = read_profiles(profiles, folder=_folder.get(), step_minutes=step_minutes, start=start, end=end)
+        elif start is not None or end is not None:
+            raise InputError("study: start and end pick a range of the profiles, and there are none.")
+        simulator = self._simulator = open_network(network, _folder.get())
+        self._settings, self._profiles = settings, simulator.profiles(given, step_minutes)
+        if settings.horizon is not None:
+            settings.horizon.periods(self._profiles.step_hours)
+        scale = settings.loads.scale
+        self._scale = None if scale is None else self._profiles.series(scale, "loads, scale")
+        self._demand = simulator.demand(self._profiles, self._scale, given is not None)
+        if settings.regulators == "local":
+            for note in getattr(simulator, "control_notes", ()):
+                warnings.warn(note, EmsWarning, stacklevel=2)
+
+        feeder, own = simulator.feeder, simulator.defaults
+        self._limits = [
+            *voltage_limits(
+                feeder, VoltageView(feeder), settings.limits, own.v_min_pu, own.v_max_pu, simulator.find_bus
+            ),
+            *loading_limits(feeder, settings.limits, own.max_loading_percent),
+        ]
+        self._grids = merge_grids(own.grids, settings.grid)
+        self._fleet = Fleet(simulator)
+        self._extensions: list[Callable[[Any], object]] = []
+        self.add(*listed)
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str]) -> Self:
+        """The file's keys are this class's arguments, and its paths are relative to it."""
+        keys = read_study_file(Path(path))
+        token = _folder.set(Path(path).absolute().parent)
+        try:
+            return cls(**keys)
+        finally:
+            _folder.reset(token)
+
+    @property
+    def devices(self) -> list[Device]:
+        """The network's own, as amended, and those added."""
+        return [placed.device for placed in self._fleet.placed]
+
+    def add(self, *devices: Device) -> Self:
+        """Add devices. One that has the name of a device in the network amends that with the keys given."""
+        self._fleet.add(devices, [grid.name for grid in self._grids])
+        return self
+
+    def extend(self, function: Callable[[Any], object]) -> Callable[[Any], object]:
+        """Have `function(model)` called on the model of every window. Works as a decorator."""
+        self._extensions.append(function)
+        return function
+
+    def build(self, formulation: str | Formulation | None = None) -> Any:
+        """The Pyomo model of the whole study, to extend and hand to `solve`."""
+        case = self._case(formulation, None)
+        horizon = self._settings.horizon
+        if horizon is not None and horizon.periods(case.profiles.step_hours)[0] < case.profiles.periods:
+            raise InputError(
+                "A rolling study has a model for each window. Add to them all with study.extend(function)."
+            )
+        built = WindowModel(case, case.window(), case.first_carry)
+        built.model.ems = (self, built)
+        return built.model
+
+    def solve(
+        self,
+        model: Any = None,
+        *,
+        formulation: str | Formulation | None = None,
+        solver: Solver | str | None = None,
+        allow_violations: bool = False,
+        progress: Callable[[int, int], object] | None = None,
+    ) -> Result:
+        """The cheapest schedule, validated by the simulator.
+
+        If none keeps the limits it raises `InfeasibleError`, or with `allow_violations` returns the one that breaks
+        them least. `progress(done, total)` is told the number of periods after each window.
+        """
+        started = time.perf_counter()
+        if model is not None:
+            built = self._built(model, formulation, solver)
+            return self._result(built.case, built.plan(built.window.length, built.solve(allow_violations)), started)
+        case, plans = self._case(formulation, solver), []
+        for plan in roll(case, self._settings.horizon, allow_violations):
+            plans.append(plan)
+            if progress is not None:
+                progress(sum(plan.periods for plan in plans), case.profiles.periods)
+        return self._result(case, join(plans), started)
+
+    def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:
+        simulator, settings = self._simulator, self._settings
+        return Case(
+            feeder=simulator.feeder,
+            controls=simulator.controls,
+            regulators=settings.regulators,
+            profiles=self._profiles,
+            demand=self._demand,
+            placed=self._fleet.placed,
+            grids=self._grids,
+            limits=self._limits,
+            formulation=find_formulation(formulation or settings.formulation),
+            solver=Solver(name=solver) if isinstance(solver, str) else solver or settings.solver,
+            extensions=tuple(self._extensions),
+            bus_named=simulator.find_bus,
+        )
+
+    def _built(self, model: Any, formulation: str | Formulation | None, solver: Solver | str | None) -> WindowModel:
+        study, built = getattr(model, "ems", (None, None))
+        if study is not self or built is None or built.model is not model:
+            raise InputError("solve takes a model from this study's own build(), and not a copy of one.")
+        if formulation is not None and find_formulation(formulation).kind != built.case.formulation.kind:
+            raise InputError(
+                f'The model was built as "{built.case.formulation.kind}". Name the formulation in build().'
+            )
+        if [placed.device for placed in built.case.placed] != self.devices:
+            raise InputError("Devices were added after the model was built. Build it again.")
+        built.case = replace(built.case, solver=self._case(None, solver).solver)
+        return built
+
+    def _result(self, case: Case, plan: Plan, started: float) -> Result:
+        devices = [
+            DeviceSchedule(placed, plan.assets[placed.device.name].power_kva, plan.assets[placed.device.name].series)
+            for placed in case.placed
+        ]
+        local = bool(case.acting_controls)
+        schedule = Schedule(case.profiles, case.demand, self._scale, devices, plan.settings, local, plan.voltages)
+        validation = validate(self._simulator, case, plan, schedule)
+        if validation.faults and not plan.faults:
+            warnings.warn(f"The schedule failed validation. {' '.join(validation.faults)}", EmsWarning, stacklevel=3)
+        return Result(case, plan, schedule, validation, self._simulator, time.perf_counter() - started)
