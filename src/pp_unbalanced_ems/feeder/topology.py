@@ -41,7 +41,7 @@ def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
         own = np.unique(sections[branch.nodes]) if branch.kind == "transformer" else np.array([-1])
         if own[-1] >= 0:
             member = (sections[branch.nodes][:, None] == own).astype(float)
-            size = branch.admittance.flat[np.abs(branch.admittance).argmax()]
+            size = max(branch.admittance.diagonal(), key=abs)  # the other entries may carry a phase shift
             common = (member.T @ branch.admittance @ member / size).real if size else np.zeros((len(own),) * 2)
             rows.append(np.repeat(own, len(own)))
             columns.append(np.tile(own, len(own)))

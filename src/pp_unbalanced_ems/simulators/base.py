@@ -53,6 +53,9 @@ class Simulator(ABC):
         """The feeder's name for a bus that the user may know by another."""
         return name
 
+    def check_devices(self, devices: Sequence[Placed]) -> None:  # noqa: B027
+        """Refuse a study's devices if the simulator could not take their setpoints."""
+
     @abstractmethod
     def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:
         """`given` with the network's own time series as further columns; without it, those alone, or one period."""

@@ -1,0 +1,99 @@
+"""A net as a feeder, with all that is needed to find the way back."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ...feeder.arrays import ComplexArray, RealArray
+from ...feeder.network import Feeder
+from . import checks
+from .branches import Branches
+from .buses import Buses
+from .holding import Holding
+from .loads import SCALED, FixedElements
+from .powers import TABLES, bus_shares, controllable, drawn_mva
+from .record import take_back
+from .series import Values, read_series
+from .tables import BASE_MVA, Net, numbers, refuse, snapshot
+from .units import Units, running_gens
+
+
+class Reading:
+    """`standing` is the net as it came. `net` is the same without the setpoints of an earlier `apply`."""
+
+    def __init__(self, source: Net, element_profiles: Mapping[tuple[str, str], Any]) -> None:
+        checks.refuse_unmodelled(source)
+        self.standing, self.net = snapshot(source), snapshot(source)
+        net = self.net
+        take_back(net)
+        self.values = read_series(source, net, element_profiles)
+        self.buses = buses = Buses(net)
+        self.obstacle = checks.three_phase_obstacle(net, buses)
+        self.three_phase = self.obstacle is None
+        if self.obstacle is not None:
+            checks.require_balance(self.values, buses, self.obstacle)
+        else:
+            checks.warn_of_three_phase_blind_spots(net, buses)
+        checks.warn_of_cut_off(self.values, buses)
+
+        self.shares = np.zeros((len(net.bus), 4)) if self.three_phase else bus_shares(net, buses)
+        self.fixed = FixedElements(self.values, buses, self.shares)
+        throughput_mva = self._throughput_mva()
+        self.branches = Branches(net, buses, self.three_phase, throughput_mva)
+        self.feeder = self.feeder_with(self.fixed)
+        self.units = Units(self.values, buses, self.branches, self._gen_mvar(), 1e4 * max(throughput_mva, 1.0))
+
+    def feeder_with(self, fixed: FixedElements) -> Feeder:
+        return Feeder(self.buses.nodes(), self.branches.all, fixed.loads, self.branches.taps, self.branches.capacitors)
+
+    @cached_property
+    def standing_scale(self) -> dict[str, RealArray]:
+        """By table, the factor that the `loads.scale` of an earlier `apply` has left on each row."""
+        factors = {}
+        for table in SCALED:
+            applied, own = (numbers(net[table], "scaling", 1) for net in (self.standing, self.net))
+            factors[table] = np.divide(applied, own, out=np.ones(len(own)), where=own != 0)
+        return factors
+
+    def held_flows(
+        self, values: Values, feeder: Feeder, demand: ComplexArray, units: bool
+    ) -> tuple[ComplexArray, RealArray]:
+        """The (nodes, periods) voltages and the (running gens, periods) Mvar with which the gens hold `vm_pu`.
+
+        With `units`, the controllable elements are not among the feeder's loads, and add their standing power.
+        """
+        running, hubs, periods = running_gens(self.buses), self.buses.of("gen"), demand.shape[1]
+        injected = np.zeros((len(self.buses.names), periods), dtype=complex)
+        chosen = {table: controllable(self.net, table) & self.buses.energised(table) for table in TABLES if units}
+        for table, rows in {**chosen, "gen": running}.items():
+            np.subtract.at(injected, self.buses.of(table)[rows], drawn_mva(values, table)[rows].sum(axis=1) / BASE_MVA)
+        held_pu = np.broadcast_to(values("vm_pu", "gen"), (len(hubs), periods))
+        holding = Holding(feeder, hubs[running])
+        with np.errstate(all="ignore"):
+            flows = [holding.solve(demand[:, t], injected[:, t], held_pu[running, t]) for t in range(periods)]
+        voltages, reactive_pu = (np.column_stack(part) for part in zip(*flows, strict=True))
+        return voltages, BASE_MVA * reactive_pu
+
+    def _gen_mvar(self) -> RealArray:
+        running, hubs = running_gens(self.buses), self.buses.of("gen")
+        if not running.any():
+            return np.zeros((0, 1))
+        held_pu = self.values("vm_pu", "gen")
+        unusable = ~(held_pu > 0).all(axis=1) | np.isnan(drawn_mva(self.values, "gen")).any(axis=(1, 2))
+        refuse(self.net, "gen", running & unusable, "it needs a p_mw and a positive vm_pu.")
+        by_bus = np.zeros((len(self.buses.names), held_pu.shape[1]))
+        by_bus[hubs[running]] = held_pu[running]
+        for table, rows in self.buses.sources.items():
+            by_bus[self.buses.of(table)[rows]] = numbers(self.net[table], "vm_pu")[rows, None]
+        at_odds = running & ~np.isclose(by_bus[hubs], held_pu).all(axis=1)
+        refuse(self.net, "gen", at_odds, "another gen or an ext_grid holds its bus at another vm_pu.")
+        periods = 1 if self.values.steps is None else len(self.values.steps)
+        demand = self.fixed.demand(self.values, periods, None, self.standing_scale).during(slice(None))
+        return np.nan_to_num(self.held_flows(self.values, self.feeder, demand, units=True)[1])
+
+    def _throughput_mva(self) -> float:
+        """The order of the power that the sources may have to carry."""
+        sizes = [np.abs(np.nan_to_num(drawn_mva(self.values, table))).max(axis=2).sum() for table in (*TABLES, "gen")]
+        return float(sum(sizes))

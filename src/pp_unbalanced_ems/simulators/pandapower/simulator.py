@@ -1,0 +1,198 @@
+"""A pandapower net as a `Simulator`."""
+
+import json
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...devices.placement import Placed
+from ...errors import EmsWarning, InputError, SolveError, some_of
+from ...feeder.arrays import ComplexArray, IntArray, RealArray
+from ...feeder.loads import Demand
+from ...feeder.powerflow import PowerFlow
+from ...feeder.settling import Controls
+from ...profiles.table import Column, Profiles
+from ...results.schedule import Schedule
+from ..base import NativeState, Simulator
+from . import checks, writing
+from .buses import Buses
+from .changes import Changes
+from .loads import SCALED, FixedElements
+from .native import Native
+from .powers import controllable
+from .reading import Reading
+from .record import COMPANIONS, OWNER
+from .series import Values
+from .tables import open_net, snapshot, texts, warn
+from .units import running_gens
+
+_PERIODS_AT_ONCE = 96  # bounds the memory of a long replay
+
+
+class Pandapower(Simulator):
+    """`network` is a net or the path of its JSON file.
+
+    `element_profiles` maps a table and a column, such as `("load", "p_mw")`, to a DataFrame with a row for each period
+    and a column for each element. They add to the series of the net's ConstControls.
+    """
+
+    def __init__(self, network: Any, element_profiles: Mapping[tuple[str, str], Any] | None = None) -> None:
+        self.reading = reading = Reading(open_net(network), element_profiles or {})
+        self.name = "pandapower runpp_3ph" if reading.three_phase else "pandapower runpp"
+        self.feeder, self.controls = reading.feeder, Controls()
+        self.units, self.defaults = reading.units.placed, reading.units.defaults
+        self.coordinates = _coordinates(reading.net.bus)
+
+    def find_bus(self, name: str) -> str:
+        """An index goes before a name. Of buses that switches fuse, one stands for all."""
+        buses = self.reading.buses
+        found = self._bus_positions.get(name, [])
+        if len(found) > 1:
+            indices = some_of(buses.names[position] for position in found)
+            raise InputError(f'The buses {indices} are all named "{name}". Use the index.')
+        return buses.names[buses.hub[found[0]]] if found else name
+
+    def check_devices(self, devices: Sequence[Placed]) -> None:
+        reading = self.reading
+        if reading.obstacle is not None:
+            for placed in devices:
+                if len(placed.pairs) != 3 or placed.device.phase_power != "equal":
+                    raise checks.unbalanced(placed.device.title, reading.obstacle)
+        owners = texts(reading.standing[COMPANIONS], OWNER)
+        own_rows = [
+            f"{table}.{index}" for table, rows in reading.fixed.rows.items() for index in reading.net[table].index[rows]
+        ]
+        known = ["", *own_rows, *(placed.element or placed.device.name for placed in devices)]
+        reason = "it is the setpoint of a device that this study does not have. It is left out, and apply removes it."
+        warn(reading.standing, COMPANIONS, ~np.isin(owners, known), reason)
+
+    def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:
+        steps = self.reading.values.steps
+        if given is None:
+            given = _own_grid(steps, step_minutes)
+        chosen = self._steps_of(given)
+        return given.with_columns({name: Column(values[chosen]) for name, values in self.reading.units.columns.items()})
+
+    def demand(self, profiles: Profiles, scale: RealArray | None, profiles_given: bool) -> Demand:
+        reading = self.reading
+        if scale is not None:
+            for table in (*SCALED, "ward"):
+                exempt = (controllable(reading.net, table) | (table == "ward")) & reading.buses.energised(table)
+                warn(reading.net, table, exempt, "loads.scale does not act on a controllable load or a ward.")
+        return reading.fixed.demand(self._values_over(profiles), profiles.periods, scale, reading.standing_scale)
+
+    def power_flows(self) -> tuple[ComplexArray, ComplexArray]:
+        reading, net = self.reading, snapshot(self.reading.standing)
+        values, buses = Values(reading.standing), Buses(reading.standing)
+        everything = FixedElements(values, buses, reading.shares, with_controllable=True)
+        feeder, demand = reading.feeder_with(everything), everything.loads.power_pu[:, None]
+        if running_gens(buses).any():
+            voltages = reading.held_flows(values, feeder, demand, units=False)[0]
+        else:
+            no_injections = np.zeros((0, 1), dtype=complex)
+            voltages = PowerFlow(feeder).solve(demand, no_injections, feeder.initial_settings[:, None]).voltages
+        if np.isnan(voltages).any():
+            raise SolveError("The power flow of the net as it stands has no solution.")
+
+        changes = Changes(values, reading.three_phase, 1)
+        for table, rows in everything.rows.items():
+            if len(rows):
+                changes.draw(table, rows, *[changes.standing_mva(table, rows)] * 2)
+        changes.prepare(net)
+        changes.write(net, 0)
+        return voltages[:, 0], Native(reading, net).solve("on the net as it stands")
+
+    def replay(self, schedule: Schedule, periods: range) -> Iterator[NativeState]:
+        values = self._values_over(schedule.profiles)
+        for first in range(0, len(periods), _PERIODS_AT_ONCE):
+            part, net = periods[first : first + _PERIODS_AT_ONCE], snapshot(self.reading.net)
+            changes = writing.changes_for(self.reading, values, schedule, slice(part.start, part.stop, part.step))
+            changes.prepare(net)
+            native = Native(self.reading, net)
+            for k, period in enumerate(part):
+                changed = changes.differing(k) if k else None
+                changes.write(net, k, changed)
+                voltages = native.solve(f"at {schedule.profiles.label(period)}", changed or ())
+                yield native.state(voltages, schedule.devices, period)
+
+    def apply(self, target: Any, schedule: Schedule, period: int) -> Any:
+        """A path is loaded, and its file stays as it is."""
+        values = self._values_over(schedule.profiles)
+        return writing.apply(
+            self.reading, writing.changes_for(self.reading, values, schedule, slice(period, period + 1)), target
+        )
+
+    @cached_property
+    def _bus_positions(self) -> dict[str, list[int]]:
+        by_name: dict[str, list[int]] = {}
+        for position, name in enumerate(texts(self.reading.net.bus, "name").tolist()):
+            by_name.setdefault(name, []).append(position)
+        return by_name | {index: [position] for position, index in enumerate(self.reading.buses.names)}
+
+    def _values_over(self, profiles: Profiles) -> Values:
+        return self.reading.values.during(self._steps_of(profiles))
+
+    def _steps_of(self, profiles: Profiles) -> IntArray | slice:
+        """The step of the net's series for each period: by time where both have times, otherwise one for one."""
+        steps = self.reading.values.steps
+        if steps is None:
+            return slice(None)
+        if isinstance(steps, pd.DatetimeIndex) and profiles.times is not None:
+            if (steps.tz is None) != (profiles.times.tz is None):
+                raise InputError("Give both the elements' profiles and the study's a time zone, or neither.")
+            step, times = _own_step(steps) or profiles.step_minutes, profiles.times
+            if step < profiles.step_minutes:
+                raise InputError(
+                    f"The elements' profiles have steps of {step:g} minutes, but the study has periods of "
+                    f"{profiles.step_minutes:g}. Resample them, or shorten step_minutes."
+                )
+            found = steps.get_indexer(times, method="pad", tolerance=pd.Timedelta(minutes=step) - pd.Timedelta(1))
+            if (found < 0).any():
+                raise InputError(
+                    f"The elements' profiles have no value for {profiles.label(int(np.argmax(found < 0)))}."
+                )
+            return found
+        if len(steps) != profiles.periods:
+            raise InputError(
+                f"The elements' profiles have {len(steps)} time steps, but the study has {profiles.periods} periods. "
+                "Give them the same number, or give both a DatetimeIndex."
+            )
+        return slice(None)
+
+
+def _own_step(steps: pd.DatetimeIndex) -> float | None:
+    minutes = set(((steps[1:] - steps[:-1]) / pd.Timedelta(minutes=1)).tolist())
+    if len(minutes) > 1 or min(minutes, default=1) <= 0:
+        raise InputError("The times of the elements' profiles must rise in equal steps. Resample them.")
+    return minutes.pop() if minutes else None
+
+
+def _own_grid(steps: pd.Index | None, step_minutes: float | None) -> Profiles:
+    """The periods of a study whose only time series are the net's."""
+    if steps is None:
+        return Profiles(1, step_minutes or 60)
+    if not isinstance(steps, pd.DatetimeIndex):
+        if step_minutes is None and len(steps) not in (1, 24):
+            message = f"The {len(steps)} steps of the elements' profiles are taken as hours. Set step_minutes to say."
+            warnings.warn(message, EmsWarning, stacklevel=2)
+        return Profiles(len(steps), step_minutes or 60)
+    own = _own_step(steps) or step_minutes or 60
+    step = step_minutes or own
+    times = pd.date_range(steps[0], periods=max(int(len(steps) * own / step), 1), freq=pd.Timedelta(minutes=step))
+    return Profiles(len(times), step, times=times)
+
+
+def _coordinates(bus: pd.DataFrame) -> dict[str, tuple[float, float]]:
+    """From the GeoJSON points in `net.bus.geo`."""
+    points = {}
+    for index, geo in bus.get("geo", pd.Series(dtype=object)).items():
+        try:
+            x, y = (json.loads(geo) if isinstance(geo, str) else geo)["coordinates"][:2]
+            points[str(index)] = (float(x), float(y))
+        except (TypeError, ValueError, KeyError):
+            continue  # a bus without a usable point is placed by the plot
+    return points
