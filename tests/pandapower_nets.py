@@ -2,10 +2,17 @@
 
 import copy
 import warnings
+from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
 import pandapower as pp
+
+from pp_unbalanced_ems.devices.placement import Placed
+from pp_unbalanced_ems.feeder.powerflow import PowerFlow
+from pp_unbalanced_ems.feeder.terminals import connect
+from pp_unbalanced_ems.results.schedule import DeviceSchedule, Schedule
 
 CABLE = {
     "r_ohm_per_km": 0.2,
@@ -51,6 +58,11 @@ def empty_net(sn_mva=1.0):
 
 def street(**trafo):
     """Grid at bus 0, transformer to bus 1, cables to buses 2 and 3, and an unbalanced load at the end."""
+    return copy.deepcopy(_street(**trafo))
+
+
+@cache
+def _street(**trafo):
     net = empty_net()
     pp.create_buses(net, 4, [20, 0.4, 0.4, 0.4], name=["mv", "station", "middle", "end"])
     pp.create_ext_grid(net, 0, vm_pu=1.02, **GRID)
@@ -60,8 +72,22 @@ def street(**trafo):
     return net
 
 
+def balanced_street():
+    """`street` without zero-sequence data, and with a symmetric load."""
+    net = street()
+    net.line = net.line.drop(columns="r0_ohm_per_km")
+    net.asymmetric_load = net.asymmetric_load.iloc[:0]
+    pp.create_load(net, 3, 0.03, 0.01)
+    return net
+
+
 def random_net(seed, balanced=False):
     """Two meshed 20 kV grids and three 0.4 kV streets with every kind of element, on scattered indices."""
+    return copy.deepcopy(_random_net(seed, balanced))
+
+
+@cache
+def _random_net(seed, balanced):
     rng = np.random.default_rng(seed)
     net, uniform = empty_net(sn_mva=rng.choice([1.0, 10.0])), rng.uniform
     indices = iter(rng.permutation(500).tolist())
@@ -133,3 +159,27 @@ def native_voltages(net, three_phase=True):
             pp.runpp_3ph(net, numba=False, recycle={"bus_pq": True, "Ybus": False})
     size, angle = (net.res_bus_3ph[[key.format(phase) for phase in "abc"]] for key in ("vm_{}_pu", "va_{}_degree"))
     return np.nan_to_num(size.to_numpy() * np.exp(1j * np.radians(angle.to_numpy())))
+
+
+def schedule_of(simulator, powers_kva=None, added=(), scale=None, settings=None, served=1.0):
+    """A schedule with given powers, by device name and each (pairs, periods), solved by the feeder's power flow."""
+    feeder, profiles = simulator.feeder, simulator.profiles(None, 60)
+    placed = [*simulator.units]
+    placed += [Placed(device, connect(feeder, device.bus, device.connection, device.title)) for device in added]
+    simulator.check_devices(placed)
+    demand = simulator.demand(profiles, scale, False)
+    demand = replace(demand, power_pu=demand.power_pu * served)
+    devices = [
+        DeviceSchedule(each, np.ones((len(each.pairs), profiles.periods)) * powers_kva[each.device.name] + 0j, {})
+        for each in placed
+    ]
+    settings = np.ones(profiles.periods) * feeder.initial_settings[:, None] if settings is None else np.array(settings)
+    flow = PowerFlow(feeder, [pair for each in placed for pair in each.pairs[:, None]])
+    injections = np.vstack([np.zeros((0, profiles.periods)), *(device.power_kva / 1000 for device in devices)])
+    voltages = flow.solve(demand.during(slice(None)), injections, settings).voltages
+    return Schedule(profiles, demand, scale, devices, settings, True, voltages)
+
+
+def distance(net, schedule, period=0, three_phase=True):
+    """How far pandapower's plain power flow of the net is from a period of the schedule, in per unit."""
+    return np.abs(native_voltages(net, three_phase).ravel() - schedule.voltages[:, period]).max()

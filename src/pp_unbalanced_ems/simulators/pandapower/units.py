@@ -80,7 +80,7 @@ class Units:
         if table.startswith("asymmetric"):
             rated = np.column_stack([flags(self._net[table], f"sn_{phase}_mva") for phase in "abc"])
             used = ports_kva.any(axis=2) | rated
-            phases = np.where((phases.all(axis=1) & used.any(axis=1))[:, None], used, phases)
+            phases = np.where(phases.all(axis=1, keepdims=True) & used.any(axis=1, keepdims=True), used, phases)
             equal = ports_kva.sum(axis=1, keepdims=True) * (phases / phases.sum(axis=1, keepdims=True))[..., None]
             unequal = chosen & ~np.isclose(ports_kva, equal).all(axis=(1, 2))
             refuse(self._net, table, unequal, "a controllable one has equal power on its phases. Use a row for each.")
