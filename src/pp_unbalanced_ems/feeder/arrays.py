@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-RealArray: TypeAlias = NDArray[np.floating[Any]]
-ComplexArray: TypeAlias = NDArray[np.complexfloating[Any, Any]]
-IntArray: TypeAlias = NDArray[np.integer[Any]]
-BoolArray: TypeAlias = NDArray[np.bool_]
+# The names are for readers: NumPy's stubs lose the element type in mixed arithmetic.
+RealArray: TypeAlias = NDArray[Any]
+ComplexArray: TypeAlias = NDArray[Any]
+IntArray: TypeAlias = NDArray[Any]
+BoolArray: TypeAlias = NDArray[Any]
 
 BASE_KVA = 1000.0  # of one conductor, on its node's line-to-neutral base voltage
 GROUND = -1  # in place of a node index

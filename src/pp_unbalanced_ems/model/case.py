@@ -22,6 +22,7 @@ from ..feeder.settling import Controls, ControlState
 from ..formulations.base import Formulation
 from ..profiles.table import Profiles
 from ..solvers.options import Solver
+from .objective import Objective
 
 Regulators = Literal["local", "fixed"]
 
@@ -32,6 +33,7 @@ class Carry:
 
     controls: ControlState
     devices: Mapping[str, State] = field(default_factory=dict)
+    peak_import_kw: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Case:
     solver: Solver
     extensions: Sequence[Callable[[Any], object]] = ()  # each is called with every window's model
     bus_named: Callable[[str], str] = str
+    objective: Objective = field(default_factory=Objective)
 
     @property
     def assets(self) -> list[Asset]:
@@ -99,7 +102,7 @@ class Case:
         whole, ratings_kw = Window(self.profiles, 0, self.profiles.periods), 0.0
         for device in (placed.device for placed in self.placed):
             sizes = [device.series(whole, key, "power") for key in ("p_min_kw", "p_max_kw") if getattr(device, key)]
-            sizes += [getattr(device, key, None) or 0.0 for key in ("kva", "kw")]
+            sizes += [np.array(getattr(device, key, None) or 0.0) for key in ("kva", "kw")]
             ratings_kw += max(size for size in (float(np.abs(size).max()) for size in sizes) if size < 1e8)
         return max(2 * (BASE_KVA * float(np.abs(self.demand.power_pu) @ peaks) + ratings_kw), 10.0)
 

@@ -6,6 +6,7 @@ import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -15,7 +16,7 @@ FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
-Content = str | pd.DataFrame | Callable[[], str]
+Content: TypeAlias = str | pd.DataFrame | Callable[[], str]
 
 
 def check_folder(folder: Path) -> None:

@@ -1,6 +1,6 @@
 """A schedule as the long tables that users see."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from ..feeder.network import Feeder
 from .schedule import DeviceSchedule, Schedule
 
 
-def long_table(labels: Mapping[str, Sequence[Any]], values: Mapping[str, RealArray]) -> pd.DataFrame:
+def long_table(labels: Mapping[str, Any], values: Mapping[str, RealArray]) -> pd.DataFrame:
     """One row for each period and item, from the items' labels and their (items, periods) values."""
     items, periods = next(iter(values.values())).shape
     columns = {"period": np.repeat(np.arange(periods), items)}

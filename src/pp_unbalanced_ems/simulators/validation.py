@@ -47,7 +47,9 @@ class _Check:
         self._rated = np.flatnonzero(np.isfinite(feeder.rated_pu) & (feeder.rated_pu > 0))
         branches, self._first_rated = np.unique(feeder.conductor_branch[self._rated], return_index=True)
         self._series = NativeSeries(
-            *np.zeros((3, periods)),
+            lowest_pu=np.zeros(periods),
+            highest_pu=np.zeros(periods),
+            voltage_error_pu=np.zeros(periods),
             grid_kva=np.zeros(periods, dtype=complex),
             losses_kw=np.zeros(periods),
             rated_branches=[feeder.branches[k].name for k in branches],

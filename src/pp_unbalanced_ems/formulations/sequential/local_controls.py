@@ -61,7 +61,8 @@ class _HoldingPlant(Plant):
     def __init__(self, search: Search, compiled: Compiled, aims: Sequence[_Aims]) -> None:
         plant = search.plant
         super().__init__(plant.problem, compiled, plant.quantities, plant.settings)
-        self.aims, self._slopes = aims, [np.zeros((0, 0))] * len(aims)
+        self.aims = aims
+        self._slopes: list[RealArray] = [np.zeros((0, 0))] * len(aims)
 
     def prepare(self, point: Point) -> None:
         for t, aims in enumerate(self.aims):
@@ -155,7 +156,7 @@ class LocalControls:
         if len(start.flows.diverged):
             return point
         limits.upper = limits.upper + np.zeros(len(back_off))
-        for t in np.flatnonzero(back_off):
+        for t in np.flatnonzero(back_off).tolist():
             expansion, aims = plant.expand(start, t), plant.aims[t]
             swing = (
                 np.abs(expansion.by_target(limits.at[:, 0])) @ aims.half_bands[np.isin(aims.sensors, expansion.sensors)]
