@@ -16,6 +16,7 @@ _MODULES = {
     "InputError": "errors",
     "Limits": "model.limits",
     "Loads": "study.settings",
+    "Objective": "model.objective",
     "PV": "devices.renewables",
     "Result": "results.result",
     "SolveError": "errors",

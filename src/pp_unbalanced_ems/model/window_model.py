@@ -15,6 +15,7 @@ from ..formulations.base import ConflictError, Problem, Solution
 from .assets import add_exchange, add_powers, build_asset
 from .case import Carry, Case
 from .diagnosis import broken_constraints, broken_limits
+from .objective import add_objective, peak_import_kw
 from .plan import AssetPlan, Plan
 from .quantities import across, add_network_quantities, on_demand
 
@@ -64,7 +65,7 @@ class WindowModel:
         blocks = list(model.device.values())
         model.cost = pyo.Expression(expr=pyo.quicksum(cost for block in blocks for cost in block.cost.values()))
         model.co2_kg = pyo.Expression(expr=pyo.quicksum(kg for block in blocks for kg in block.co2_kg.values()))
-        model.objective = pyo.Objective(expr=model.cost + sum(block.steering_cost for block in blocks))
+        add_objective(model, case, carry.peak_import_kw)
         for extend in case.extensions:
             extend(model)
 
@@ -115,7 +116,8 @@ class WindowModel:
             )
             for asset in self.case.assets
         }
-        return Carry(self.solution.control_states[periods - 1], states)
+        peak_kw = max(self.carry.peak_import_kw, peak_import_kw(self.model, self.case, periods))
+        return Carry(self.solution.control_states[periods - 1], states, peak_import_kw=peak_kw)
 
     def _exchange_kva(self, grid: Any, voltages: ComplexArray, settings: RealArray) -> ComplexArray:
         return self.case.exchange_kva(grid, self.case.flow.states(voltages, settings))

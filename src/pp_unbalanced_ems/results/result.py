@@ -14,6 +14,7 @@ from ..errors import InputError, SolveError
 from ..feeder.limits import LimitSet
 from ..feeder.quantities import power_into_kva
 from ..model.case import Case
+from ..model.objective import term_values
 from ..model.plan import Plan
 from ..model.uncontrolled import uncontrolled_flows
 from . import tables
@@ -63,6 +64,11 @@ class Result:
         if self.faults:
             return "infeasible" if self._plan.faults else "failed validation"
         return "optimal" if self._plan.converged else "feasible"
+
+    @cached_property
+    def terms(self) -> dict[str, float]:
+        """The value of each term of `Objective`, whatever its weight."""
+        return term_values(self._case, self._plan)
 
     @cached_property
     def setpoints(self) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 from ..devices.grid import Grid
 from ..model.case import Regulators
 from ..model.limits import Limits
+from ..model.objective import Objective
 from ..parameters import Parameters, Positive, Series
 from ..solvers.options import Solver
 from ..strategies.rolling import Horizon
@@ -25,5 +26,6 @@ class Settings(Parameters):
     grid: tuple[Grid, ...] = ()
     loads: Loads = Loads()
     limits: Limits = Limits()
+    objective: Objective = Objective()
     horizon: Horizon | None = None
     solver: Solver = Solver()

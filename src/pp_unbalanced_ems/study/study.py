@@ -17,6 +17,7 @@ from ..formulations.base import Formulation
 from ..formulations.registry import find_formulation
 from ..model.case import Case, Regulators
 from ..model.limits import Limits, loading_limits, voltage_limits
+from ..model.objective import Objective
 from ..model.plan import Plan, join
 from ..model.window_model import WindowModel
 from ..profiles.sources import read_profiles
@@ -52,6 +53,7 @@ class Study:
         grid: Grid | Sequence[Grid] | None = None,
         loads: Loads | None = None,
         limits: Limits | None = None,
+        objective: Objective | None = None,
         horizon: Horizon | None = None,
         formulation: str | Formulation = "sequential",
         solver: Solver | str | None = None,
@@ -172,6 +174,7 @@ class Study:
             solver=Solver(name=solver) if isinstance(solver, str) else solver or settings.solver,
             extensions=tuple(self._extensions),
             bus_named=simulator.find_bus,
+            objective=settings.objective,
         )
 
     def _built(self, model: Any, formulation: str | Formulation | None, solver: Solver | str | None) -> WindowModel:
