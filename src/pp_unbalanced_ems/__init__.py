@@ -18,6 +18,7 @@ _MODULES = {
     "Loads": "study.settings",
     "Objective": "model.objective",
     "PV": "devices.renewables",
+    "ProfileFile": "profiles.options",
     "Result": "results.result",
     "SolveError": "errors",
     "Solver": "solvers.options",

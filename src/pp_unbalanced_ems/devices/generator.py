@@ -29,7 +29,7 @@ class Generator(Device):
         if self.pf_min is not None:
             add_power_factor_limit(block, self.pf_min, block.p_kw, window)
         add_rate(block.cost, self.series(window, "cost_per_kwh", "price"), block.p_kw, window)
-        add_rate(block.co2_kg, self.series(window, "co2_kg_per_kwh"), block.p_kw, window)
+        add_rate(block.co2_kg, self.series(window, "co2_kg_per_kwh", "emissions"), block.p_kw, window)
 
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return self.series(window, "cost_per_kwh", "price") * power_kva.real * window.step_hours

@@ -40,7 +40,7 @@ class Grid(Asset):
 
     def build(self, block: pyo.Block, window: Window, state: State) -> None:
         price, export_price = self.prices(window)
-        co2 = self.series(window, "co2_kg_per_kwh", least=0.0)
+        co2 = self.series(window, "co2_kg_per_kwh", "emissions", least=0.0)
         add_rate(block.cost, price, block.p_kw, window)
         add_rate(block.co2_kg, co2, block.p_kw, window)
         if (price != export_price).any() or co2.any():

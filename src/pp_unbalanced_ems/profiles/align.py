@@ -77,7 +77,7 @@ class Placed:
         else:
             reason = column.why_no_number(position)
         time = self.show(self.timeline.starts[row])
-        advice = "Correct it."
+        advice = "Correct it, or delete the row." if len(self.source.sheet.names) == 1 else "Correct it."
         if bad.all() and len(bad) > 1:
             advice = "The column has no numbers in the study's range."
         elif self.source.clock.calendar not in ("none", "times of day"):

@@ -1,8 +1,10 @@
 """Which columns of a table give the time, and what the clock read in each row."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC
+from itertools import accumulate
 from typing import Literal
 
 import numpy as np
@@ -13,14 +15,18 @@ from ..feeder.arrays import IntArray, RealArray
 from .exporters import Exporter
 from .numbers import NumberColumn
 from .options import ProfileFile
+from .shapes import tidy
 from .sheet import Cells, Sheet, is_text, kind_of
 from .stamps import Stamps, days_since_1970, parse_stamps
-from .units import find_column, unit_in
+from .units import find_column
 from .zones import DAY, HOUR, MINUTE, Zone, seconds_of, zone_in
 
 Calendar = Literal["dated", "typical year", "times of day", "none"]
 
-_TIME_WORDS = r"date\w*|datum|\w*time|timestamps?|\w*zeit|zeitstempel|zeitpunkt|fecha|epoch|unix|utc|von|bis|start|end"
+_TIME_WORDS = (
+    r"(?:start|end|local|unix)?(?:date|time|datetime|stamp|timestamps?)|datum|(?:uhr)?zeit|zeitstempel|zeitpunkt|fecha"
+    r"|epoch|unix|utc|von|bis|start|end"
+)
 _END_WORDS = r"end|ending|ende|bis|to|until|fin|stop|he|endtime|enddate"
 _PART_NAMES = {
     "year": r"year|jahr|année|año|anno|yyyy|yr",
@@ -62,7 +68,16 @@ def _numbers(cells: Cells) -> RealArray:
     return column.values(column.decimal or ".")
 
 
+def _fill_dates_down(cells: Sequence[str]) -> Sequence[str]:
+    """A spreadsheet may give a date only in the first row of its day."""
+    if all(cells) or not cells[0] or any(":" in cell for cell in cells):
+        return cells
+    return list(accumulate(cells, lambda above, cell: cell or above))
+
+
 def read_clock(sheet: Sheet, options: ProfileFile, exporter: Exporter) -> Clock:
+    if options.time is None and exporter.time in sheet.names:
+        options = options.replace(time=exporter.time)
     reader = _ClockReader(sheet, options, options.date_order or exporter.date_order)
     clock = reader.read()
     if options.time and clock.calendar == "none":
@@ -144,12 +159,19 @@ class _ClockReader:
             )
             return Stamps(wall // DAY, wall % DAY if (wall % DAY).any() or cells.tz else None, offsets)
         kinds = [kind_of(cell) for cell in cells[:: len(cells) // 20 + 1]] if is_text(cells) else ["n"]
+        words = _words(name).split()
+        named = bool(self.options.time) or (
+            bool(words) and all(re.fullmatch(f"{_TIME_WORDS}|m?s|local", word) for word in words)
+        )
         if kinds.count("t") > kinds.count("n") + kinds.count("x"):
-            return parse_stamps(cells, where, self.date_order)
-        if not (_says(name, _TIME_WORDS) or self.options.time) or unit_in(name):
+            return parse_stamps(_fill_dates_down(cells), where, self.date_order)
+        if kinds.count("x") > len(kinds) / 2:
+            if _says(name, _PART_NAMES["hour"]) and re.fullmatch(r"\d\d? ?- ?\d\d?", tidy(cells[0]).strip()):
+                return parse_stamps([re.sub(r"\d+", r"\g<0>:00", cell) for cell in cells], where)
+            if re.search(r"\d\D+\d" if named else r"\d:\d\d", cells[0]):
+                return parse_stamps(cells, where, self.date_order)  # refuses the spelling
+        if not named:
             return None
-        if kinds.count("x") > len(kinds) / 2 and re.search(r"\d\D+\d", cells[0]):
-            return parse_stamps(cells, where, self.date_order)  # refuses the spelling
         numbers = _numbers(cells)
         known = numbers[np.isfinite(numbers)]
         if not len(known) or (not 10_000 < np.median(known) < 1e14) or np.abs(known).min() < 1:
@@ -159,7 +181,7 @@ class _ClockReader:
 
     def _read_numeric_stamps(self, position: int, numbers: RealArray) -> Stamps | None:
         """Spreadsheet day numbers, digits such as 202401311300, and Unix time."""
-        name, middle = self.sheet.names[position], np.median(numbers)
+        name, middle = self.sheet.names[position], np.sort(numbers)[len(numbers) // 2]
         if middle < 80_000:
             self._require(position, (numbers > 10_000) & (numbers < 80_000), "a date or time")
             exact = (numbers - _SPREADSHEET_DAYS_TO_1970) * DAY
@@ -212,7 +234,7 @@ class _ClockReader:
         runs_to_midnight = stamps.seconds.max() == DAY and stamps.seconds.min() > 0
         marks_end = self._marks_end(not times or runs_to_midnight) and lengths is None
         cells = self.sheet.columns[chief]
-        zone = cells.tz if isinstance(cells, pd.DatetimeIndex) else None
+        zone = cells.tz if isinstance(cells, pd.DatetimeIndex) else zone_in(stamps.label)
         columns = tuple(dict.fromkeys([chief, *date_columns, *self.stamps]))
         order = self.stamps[dates[0]].order if dates else None
         wall = days * DAY + stamps.seconds

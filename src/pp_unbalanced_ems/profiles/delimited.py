@@ -30,7 +30,7 @@ def read_delimited(title: str, data: bytes, encoding: str | None) -> Sheet:
     sheet = find_table(title, _split(title, text, separator))
     apart = f"separated by {_SEPARATORS.get(separator, repr(separator))}" if len(sheet.names) > 1 else "in one column"
     # Where the decimal mark is a comma, programs do not separate by commas.
-    implied = "." if separator == "," or len(sheet.names) == 1 else None
+    implied = "." if separator == "," else None
     return replace(sheet, form=f"{encoding} text {apart}", decimal=implied)
 
 
@@ -38,7 +38,7 @@ def _split(title: str, text: str, separator: str) -> list[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     rows: list[Row] = []
     try:
-        rows.extend(reader)
+        rows.extend(map(tuple, reader))  # the garbage collector leaves tuples of text alone
     except csv.Error:
         raise InputError(f"{title}, row {len(rows) + 1}: a quote is never closed, or a cell is far too long.") from None
     if rows and rows[-1] and "\n" in rows[-1][-1].strip() and text.count('"') % 2:
@@ -63,12 +63,8 @@ def _find_separator(text: str) -> str:
         )
         kinds = [kinds_of(row) for row in rows]
         values = sum(count_values(row_kinds) for row, row_kinds in zip(rows, kinds, strict=True) if len(row) > 1)
-        data = [row for row, row_kinds in zip(rows, kinds, strict=True) if count_values(row_kinds)]
-        if (
-            values > most
-            and 2 * sum(len(row) > 1 for row in data) > len(data)
-            and not _cuts_numbers(rows, kinds, separator)
-        ):
+        unparted = sum(map(count_values, kinds)) - values
+        if values > max(most, unparted) and not _cuts_numbers(rows, kinds, separator):
             best, most = separator, values
     return best
 

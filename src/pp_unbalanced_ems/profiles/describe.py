@@ -16,6 +16,7 @@ _USES = {
     "price": "a price",
     "power": "a power",
     "energy": "the energy of each row",
+    "emissions": "emissions",
     "share": "a share",
     "irradiance": "a share of 1000 W/m2",
 }

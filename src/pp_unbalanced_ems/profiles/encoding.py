@@ -23,11 +23,12 @@ def detect_encoding(data: bytes) -> str:
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[::2], "utf-16-be")):
         if zeros.count(0) > len(head) / 3:
             return encoding
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    if data.isascii():
+        return "utf-8"
+    # Text in a code page is hardly ever valid UTF-8 by chance, so a few stray bytes mean damaged UTF-8.
+    valid = data.decode("utf-8", "ignore")
+    stray_bytes = len(data) - len(valid.encode())
+    return "utf-8" if stray_bytes <= len(valid) - len(valid.encode("ascii", "ignore")) else "cp1252"
 
 
 def decode(data: bytes, path: Path | str, encoding: str | None = None) -> str:

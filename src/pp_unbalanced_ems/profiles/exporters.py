@@ -13,6 +13,7 @@ class Exporter:
     name: str = ""
     mark: str = ""  # a pattern in the header, its names joined by ";", or in the lines around the table
     zone: Zone | None = None
+    time: str | None = None  # the column to go by
     date_order: str | None = None
     decimal: str | None = None
     units: dict[str, str] = field(default_factory=dict)  # by a pattern for the column's name
@@ -42,6 +43,7 @@ _EXPORTERS = (
         units={"P": "W", r"(?:G[bdr]?|IR)\([ihn]\)": "W/m2", "T2m": "°C", "WS10m": "m/s"},
         stamps_within_hour=True,
     ),
+    Exporter("Renewables.ninja", r"Renewables\.ninja[^\n]*\n.*time in UTC", UTC, "time", units={"electricity": "kW"}),
     Exporter(
         "Open Power System Data",
         r"(?:utc|cet_cest)_timestamp;.*\b(?:DE_KN_|[A-Z]{2}_\w*(?:load|price|generation)_)",

@@ -37,6 +37,8 @@ def read_frame(title: str, frame: pd.DataFrame) -> Sheet:
     columns = [_cells(frame.iloc[:, position]) for position in range(len(names))]
     for level in reversed(range(frame.index.nlevels)):
         index = frame.index.get_level_values(level)
+        if isinstance(index, pd.TimedeltaIndex):
+            index = pd.Index(index / pd.Timedelta(hours=1), name="hours")
         if index.name is not None or not pd.api.types.is_numeric_dtype(index):
             names.insert(0, "index" if index.name is None or str(index.name) in names else str(index.name))
             columns.insert(0, _cells(index))

@@ -29,6 +29,15 @@ _PARTS = re.compile(r"'?([+-]?)([^\d.,+-]*?) ?([+-]?[\d.,](?:[\d.,' ]*\d)?\.?(?:
 _MISSING = re.compile(r"|-+|\?|n/?[ae]|n\.a\.|nan|null|none|[+-]?inf(?:inity)?|#.*[!?]|#n/?[av]", re.IGNORECASE)
 
 
+def _minus_first(lines: str) -> str:
+    """Accounts write a negative number as (1.5) or 1.5-."""
+    if "(" in lines:
+        lines = re.sub(r"^ *\(([^\s()+-][^\n()]*)\) *$", r"-\1", lines, flags=re.MULTILINE)
+    if "-\n" in lines or lines.endswith("-"):
+        lines = re.sub(r"^ *(\d[\d.,]*)-$", r"-\1", lines, flags=re.MULTILINE)
+    return lines
+
+
 @dataclass(frozen=True)
 class _Form:
     marks: str  # the decimal marks with which the shape is a number
@@ -38,7 +47,7 @@ class _Form:
 
 @lru_cache(maxsize=4096)
 def _form(shape: str) -> _Form:
-    parts = _PARTS.fullmatch(shape.strip()) if len(shape) <= LONGEST_VALUE else None
+    parts = _PARTS.fullmatch(_minus_first(shape).strip()) if len(shape) <= LONGEST_VALUE else None
     if parts is None:
         return _Form("")
     sign, before, digits, after = parts.groups("")
@@ -68,7 +77,7 @@ class NumberColumn:
         if Stored in set(map(type, cells)):
             self._stored = np.array([type(cell) is Stored for cell in cells])
             cells = ["" if type(cell) is Stored else cell for cell in cells]
-        self._lines = as_lines(cells)
+        self._lines = _minus_first(as_lines(cells))
         marked = "\n" + self._lines
         for lead in ("\n", "\n-", "\n+", "\n "):
             marked = marked.replace(f"{lead}0", f"{lead}\x01")

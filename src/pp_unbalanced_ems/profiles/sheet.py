@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
+from operator import itemgetter
 from pathlib import PurePath
 from typing import Any
 
@@ -15,7 +16,7 @@ from ..errors import InputError
 from ..feeder.arrays import IntArray
 from .limits import check_table
 from .numbers import is_missing, is_number
-from .shapes import shape_of
+from .shapes import shape_of, tidy
 from .stamps import is_stamp
 from .units import parse_unit, unit_in
 
@@ -52,7 +53,7 @@ def is_text(cells: Cells) -> bool:
 
 
 def kind_of(cell: str) -> str:
-    """ "t" for a time, "n" for a number, "-" for no value and "x" for other text."""
+    """The letter "t" for a time, "n" for a number, "-" for no value and "x" for other text."""
     shape = shape_of(cell)
     return "n" if is_number(shape) else "t" if is_stamp(shape) else "-" if is_missing(shape) else "x"
 
@@ -90,14 +91,24 @@ def find_table(title: str, rows: list[Row]) -> Sheet:
         last -= 1
     above = [rows[number] for number in filled[:first]]
     names, header_rows = _read_header(above, usual)
-    header = above[-header_rows] if header_rows else None
-    # In a lone column an empty row cannot be told from a missing value, and to skip it would shift the rest.
-    kept = range(filled[first], filled[last] + 1) if usual == "n" and len(names) < 2 else filled[first : last + 1]
-    kept = [number for number in kept if not (row := rows[number]) or (row != header and not _is_comment(row))]
+    header = above[len(above) - header_rows :]
+    kept: Sequence[int] = filled[first : last + 1]
+    if usual == "n" and len(names) < 2:
+        # In a lone column an empty row cannot be told from a missing value, and to skip it would shift the rest.
+        kept = range(filled[first - 1] + 1 if first else filled[0], filled[last] + 1)
+    kept = [
+        number
+        for number in kept
+        if not (row := rows[number]) or (row not in header and not (row[0][:1] in "#`" and _is_comment(row)))
+    ]
 
     body = [rows[number] for number in kept]
-    check_table(title, len(body), max(map(len, body)))
-    columns: list[Cells] = list(zip_longest(*body, fillvalue=""))
+    if usual.startswith("tn") and names and (dated := _date_the_blocks(above, body)):
+        kept, body, names = [kept[at] for at in dated], list(dated.values()), ["date", *names]
+    width = max(len(names), max(map(len, body)))
+    check_table(title, len(body), width)
+    body = [row if len(row) == width else (*row, *[""] * (width - len(row))) for row in body]
+    columns: list[Cells] = [list(map(itemgetter(position), body)) for position in range(width)]
     for position in range(len(names), len(columns)) if names else ():
         stray = next((i for i, cell in enumerate(columns[position]) if cell.strip()), None)
         if stray is not None:
@@ -105,7 +116,6 @@ def find_table(title: str, rows: list[Row]) -> Sheet:
                 f"{title}, row {kept[stray] + 1}, column {position + 1}: the row has more cells than the header has "
                 "names. Name every column, and put quotes around numbers that hold the separator."
             )
-    columns += [("",) * len(body)] * (len(names) - len(columns))
     named = [
         (name or (_plain_name(title, usual, position) if not names else f"column {position + 1}"), cells)
         for position, (name, cells) in enumerate(zip_longest(names, columns, fillvalue=""))
@@ -114,6 +124,24 @@ def find_table(title: str, rows: list[Row]) -> Sheet:
     outside = [*above[: len(above) - header_rows], *(rows[number] for number in filled[last + 1 :])]
     margins = [" ".join(" ".join(row).split()) for row in outside]
     return Sheet(title, [name for name, _ in named], [cells for _, cells in named], np.array(kept) + 1, margins)
+
+
+def _date_the_blocks(above: list[Row], body: list[Row]) -> dict[int, Row]:
+    """Where each day's rows stand under a line with its date: those rows by position, each led by its date."""
+
+    def is_date(row: Row) -> bool:
+        return bool(row) and ":" not in row[0] and kinds_of(row) == "t" and not "".join(row[1:]).strip()
+
+    date = next((row[0] for row in reversed(above) if is_date(row)), None)
+    if date is None or not re.match(r" *\d\d?:", body[0][0]):
+        return {}
+    dated: dict[int, Row] = {}
+    for position, row in enumerate(body):
+        if is_date(row):
+            date = row[0]
+        else:
+            dated[position] = (date, *row)
+    return dated if len(dated) < len(body) else {}
 
 
 def _plain_name(title: str, usual: str, position: int) -> str:
@@ -140,6 +168,8 @@ def _is_footer(row: Row, usual: str, after_blank: bool) -> bool:
     if "t" in usual:
         time = usual.index("t")
         cell = row[time] if time < len(row) else ""
+        if is_missing(cell) and "n" in kinds:
+            return after_blank or any(_TOTAL.match(other) for other in row)
         return kind_of(cell) != "t" and not (cell.strip()[:1].isdigit() and ("n" in kinds or len(cell) < 20))
     if any(_TOTAL.match(cell) for cell in row) or _is_comment(row) or row[0].rstrip().endswith(":"):
         return True
@@ -150,12 +180,14 @@ def _read_header(above: list[Row], usual: str) -> tuple[list[str], int]:
     """The names of the columns, with their units, and how many rows they take."""
     if not above:
         return [], 0
-    lines = [[" ".join(cell.split()) for cell in row] for row in above[-2:]]
+    lines = [[" ".join(tidy(cell).split()) for cell in row] for row in above[-2:]]
     lines[-1][0] = lines[-1][0].lstrip("# ")
     names = lines[-1]
     if len(lines) == 1:
         return names, 1
     upper = lines[0]
+    if usual[0] == "t" and upper[0] and not names[0] and len(upper) == len(names) and all(upper):
+        names = [unit.text if (unit := unit_in(cell)) else cell for cell in names]  # under "Solar": "Power (MW)"
     numeric = [position for position, kind in enumerate(usual) if kind == "n"]
     lower_cells = [names[position] for position in numeric if position < len(names) and names[position]]
     names_all = all(position < len(upper) and upper[position] for position in numeric) and not count_values(
@@ -174,4 +206,4 @@ def _read_header(above: list[Row], usual: str) -> tuple[list[str], int]:
             group = over or group
             grouped.append(f"{group} {name}".strip() if name in repeated else name)
         return grouped, 2
-    return names, 1
+    return lines[-1], 1

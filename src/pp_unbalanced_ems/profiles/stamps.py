@@ -47,7 +47,7 @@ _CLOCKS_AFTER_DATE = (
     r"(?P<hour>11?)\.(?P<minute>11)(?:\.(?P<sec>11))?",
     r"(?P<hour>11)(?:(?P<minute>11)(?P<sec>11)?)?",
 )
-_NAMED_ZONE = rf" ?\(?(?P<zone>{'|'.join(ABBREVIATIONS)})\b\)?"
+_NAMED_ZONE = rf" ?(?:\([a-z]+/[a-z]+\)|\(?(?P<zone>{'|'.join(ABBREVIATIONS)})\b\)?)"
 _ZONES = (r" ?(?:utc|gmt)?(?P<sign>[+-])(?P<zone_hour>11?)(?::?(?P<zone_minute>11))?(?![1:./-])", _NAMED_ZONE)
 _BETWEEN = re.compile(r" *(?:-|/|to|bis) *")
 
@@ -105,6 +105,7 @@ class Stamps:
     offsets: RealArray | None = None  # seconds ahead of UTC; NaN where a cell gives none
     end_seconds: IntArray | None = None  # the time of day at which an interval ends
     order: str | None = None  # of day, month and year, where the spelling leaves it open
+    label: str = ""  # names the clock of the whole column, as in "00:00 - 01:00 (CET/CEST)"
 
 
 def days_since_1970(year: IntArray, month: IntArray, day: IntArray) -> tuple[IntArray, BoolArray]:
@@ -204,23 +205,23 @@ def parse_stamps(cells: Sequence[str], where: Callable[[int], str], order: str |
         end_seconds, offsets = (-start.offsets).astype(np.int64), None  # in "2024-01-31 13:00-14:00" no offset is meant
     if offsets is not None:
         refuse(~(np.abs(offsets) > 14 * HOUR), "has an offset from UTC that no zone has.")
+    named = re.search(r"\([a-z/]+\)", cells[0], re.IGNORECASE)
+    label = named[0] if named and offsets is None else ""
     if "day" not in start and "first" not in start:
-        return Stamps(None, seconds, offsets, end_seconds)
+        return Stamps(None, seconds, offsets, end_seconds, label=label)
 
     readings = {each: start.days(each) for each in ([order] if order else start.orders())}
     most = max(exists.sum() for _, exists in readings.values())
     fitting = {each: days for each, (days, exists) in readings.items() if exists.sum() == most}
-    order = next(iter(fitting))
+    unbroken = _unbroken_order(fitting) if len(fitting) > 1 else None
+    order = unbroken or next(iter(fitting))
     refuse(readings[order][1], f'is not a date in the order "{order}".' if "first" in start else "is not a date.")
-    if len(fitting) > 1:
-        order = _unbroken_order(fitting) or order
-        if _unbroken_order(fitting) is None:
-            agree = np.ptp(list(fitting.values()), axis=0) == 0
-            choices = " or ".join(f'"{each}"' for each in fitting)
-            refuse(agree, f"is ambiguous: the day or the month may come first. Set date_order = {choices}.")
-    return Stamps(
-        fitting[order], seconds if "hour" in start else None, offsets, end_seconds, order if "first" in start else None
-    )
+    if not unbroken:
+        choices = " or ".join(f'"{each}"' for each in fitting)
+        agree = np.ptp(list(fitting.values()), axis=0) == 0
+        refuse(agree, f"is ambiguous: the day or the month may come first. Set date_order = {choices}.")
+    of_day = seconds if "hour" in start else None
+    return Stamps(fitting[order], of_day, offsets, end_seconds, order if "first" in start else None, label)
 
 
 def _unbroken_order(readings: dict[str, IntArray]) -> str | None:

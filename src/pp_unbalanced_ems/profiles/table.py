@@ -11,12 +11,14 @@ from ..errors import InputError
 from ..feeder.arrays import RealArray
 from .units import Unit, find_column
 
-Measure = Literal["price", "power", "share", "plain"]  # wanted per kWh, in kW, as a share of a rating, or as written
+# Wanted per kWh, in kW, as a share of a rating, in kg per kWh, or as written.
+Measure = Literal["price", "power", "share", "emissions", "plain"]
 
-_FITTING = {"price": ("price",), "power": ("power", "energy"), "share": ("share", "irradiance")}
+_ALSO_FITS = {"power": "energy", "share": "irradiance"}
 _ADVICE = {
     "price": 'a price per energy. If the unit is wrong, set units = {{ "{name}" = "EUR/MWh" }} or the like',
     "power": 'a power. If the unit is wrong, set units = {{ "{name}" = "kW" }} or the like',
+    "emissions": 'a mass per energy. If the unit is wrong, set units = {{ "{name}" = "g/kWh" }} or the like',
     "share": 'a share such as 0.8. Divide it by its peak with base = {{ "{name}" = "peak" }}, or by a rating in kW',
 }
 
@@ -33,7 +35,7 @@ class Column:
         """A column without a unit is taken to be in the wanted one."""
         if measure == "plain" or self.unit is None:
             return self.values
-        if self.unit.kind not in _FITTING[measure]:
+        if self.unit.kind not in (measure, _ALSO_FITS.get(measure)):
             raise InputError(
                 f'column "{self.name}" of {self.source} is in {self.unit.text}, but must be '
                 f"{_ADVICE[measure].format(name=self.name)}, in the file's entry under profiles."

@@ -79,7 +79,7 @@ class Study:
         if settings.horizon is not None:
             settings.horizon.periods(self._profiles.step_hours)
         scale = settings.loads.scale
-        self._scale = None if scale is None else self._profiles.series(scale, "loads, scale")
+        self._scale = None if scale is None else self._profiles.series(scale, "loads, scale", "share")
         self._demand = simulator.demand(self._profiles, self._scale, given is not None)
         if settings.regulators == "local":
             for note in getattr(simulator, "control_notes", ()):

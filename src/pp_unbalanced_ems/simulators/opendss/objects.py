@@ -121,7 +121,7 @@ class Carriers:
             return {**_battery(device, power.real, scheduled.series.get("energy_kwh")), "kvar": power.imag}
         if kind == "pvsystem" and isinstance(device, PV) and device.kw:
             power = _within(power, device.rating_kva)
-            available = self._schedule.profiles.series(device.available or 0.0, device.title)[: len(power)]
+            available = self._schedule.profiles.series(device.available or 0.0, device.title, "share")[: len(power)]
             share = np.maximum(power.real, 0) / device.kw
             sun = np.maximum(available, share)
             irradiance = sun if unit is None else _irradiance(unit, device, sun, power != 0)
