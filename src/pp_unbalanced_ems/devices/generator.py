@@ -1,17 +1,29 @@
-"""A dispatchable generator."""
+"""A dispatchable generator, which may be committed."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import numpy as np
 import pyomo.core as pyo
 
 from ..feeder.arrays import ComplexArray, RealArray
 from ..parameters import NonNegative, Positive, PositiveShare, Series
 from .base import Device, State
 from .rules import add_kva_limit, add_one_way_flow, add_power_factor_limit, add_rate, tighten
+from .switching import Status, add_switching
 from .window import Window
+
+_COMMITMENT_KEYS = (
+    *("kw_min", "startup_cost", "shutdown_cost", "min_up_hours", "min_down_hours"),
+    *("initially_on", "initial_hours"),
+)
 
 
 class Generator(Device):
+    """Any key from `kw_min` to `initial_hours` makes it a committed unit, with a binary `on[t]`.
+
+    Its state is `on`, the `hours` since it last switched, and `p_kw`.
+    """
+
     kind: ClassVar[str] = "generator"
     required: ClassVar[tuple[str, ...]] = ("kva",)
 
@@ -20,6 +32,47 @@ class Generator(Device):
     pf_min: PositiveShare | None = None
     cost_per_kwh: Series = 0.0
     co2_kg_per_kwh: Series = 0.0
+    kw_min: NonNegative | None = None  # while it is on
+    startup_cost: NonNegative | None = None
+    shutdown_cost: NonNegative | None = None
+    min_up_hours: NonNegative | None = None
+    min_down_hours: NonNegative | None = None
+    initially_on: bool | None = None  # by default, only if initial_kw is above zero
+    initial_hours: NonNegative | None = None  # for which it has been so; by default, longer than its timers
+    initial_kw: NonNegative | None = None  # without it, a running unit's first period has no ramp limit
+    ramp_kw_per_hour: Positive | None = None
+
+    def check(self) -> None:
+        for key in ("kw_min", "initial_kw"):
+            for rating in ("kw", "kva"):
+                value, most = getattr(self, key), getattr(self, rating)
+                if value is not None and most is not None and value > most:
+                    raise self.refuse(f"{key} ({value:g}) is above {rating} ({most:g}).")
+        if self.initially_on is False and self.initial_kw:
+            raise self.refuse(f"initial_kw is {self.initial_kw:g}, but initially_on is false.")
+        if self._first_status.on and self.initial_kw is not None and self.initial_kw < (self.kw_min or 0):
+            raise self.refuse(f"initial_kw ({self.initial_kw:g}) is below kw_min ({self.kw_min:g}), but it is on.")
+
+    @property
+    def committed(self) -> bool:
+        return any(getattr(self, key) is not None for key in _COMMITMENT_KEYS)
+
+    @property
+    def _first_status(self) -> Status:
+        return Status(bool(self.initially_on or self.initial_kw), self.initial_hours)
+
+    def range_kw(self, window: Window) -> tuple[RealArray, RealArray]:
+        """Its least and most output while it is on, in each period."""
+        assert self.kva is not None
+        least = np.full(window.length, self.kw_min or 0.0)
+        most = np.full(window.length, self.kva if self.kw is None else min(self.kw, self.kva))
+        lower, upper, *_ = self.box(window)
+        ends = [
+            curve.corners[[0, -1], 0] for curve in (self.cost_curve, self.co2_curve) if curve and len(curve.corners)
+        ]
+        for low, high in (*ends, (0.0 if lower is None else lower, np.inf if upper is None else upper)):
+            least, most = np.maximum(least, low), np.minimum(most, high)
+        return least, most
 
     def build(self, block: pyo.Block, window: Window, state: State) -> None:
         assert self.kva is not None
@@ -29,7 +82,64 @@ class Generator(Device):
         if self.pf_min is not None:
             add_power_factor_limit(block, self.pf_min, block.p_kw, window)
         add_rate(block.cost, self.series(window, "cost_per_kwh", "price"), block.p_kw, window)
-        add_rate(block.co2_kg, self.series(window, "co2_kg_per_kwh", "emissions"), block.p_kw, window)
+        add_rate(block.co2_kg, self.series(window, "co2_kg_per_kwh"), block.p_kw, window)
+        before_kw = state.get("p_kw", self.initial_kw)
+        if self.committed:
+            before = self._first_status.resumed(state)
+            _add_commitment(block, self, window, before)
+            before_kw = before_kw if before.on else 0.0
+        if self.ramp_kw_per_hour is not None:
+            _add_ramps(block, self, window, self.ramp_kw_per_hour * window.step_hours, before_kw)
+
+    def state_after(self, block: pyo.Block, window: Window, state: State, periods: int) -> State:
+        output = {"p_kw": float(block.p_kw[periods - 1].value)}
+        if not self.committed:
+            return output
+        on = [block.on[t] for t in range(periods)]
+        return {**self._first_status.resumed(state).after(on, window.step_hours), **output}
 
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return self.series(window, "cost_per_kwh", "price") * power_kva.real * window.step_hours
+
+    def explain(self, constraint: str, amount: float, window: Window, during: str) -> str:
+        if constraint in ("min_up_hours", "min_down_hours"):
+            amount = np.nan  # a share of a binary, which says nothing
+        return super().explain(constraint, amount, window, during)
+
+
+def _add_commitment(block: pyo.Block, unit: Generator, window: Window, before: Status) -> None:
+    """least·on ≤ p ≤ most·on, and a unit that is off gives no reactive power either."""
+    assert unit.kva is not None
+    block.on = pyo.Var(window.periods, within=pyo.Binary, initialize=int(before.on))
+    up_hours, down_hours = unit.min_up_hours or 0.0, unit.min_down_hours or 0.0
+    add_switching(block, list(block.on.values()), before, up_hours, down_hours, window.step_hours)
+    least_kw, most_kw = (part.tolist() for part in unit.range_kw(window))
+    block.kw_min = pyo.Constraint(window.periods, rule=lambda b, t: b.p_kw[t] >= least_kw[t] * b.on[t])
+    block.kw = pyo.Constraint(window.periods, rule=lambda b, t: b.p_kw[t] <= most_kw[t] * b.on[t])
+    free = block.component("phase_q_kvar") is not None
+    parts = range(len(block.phases) if free else 1)
+    most_kvar = unit.kva / len(parts)
+
+    @block.Constraint((-1, 1), parts, window.periods)
+    def no_kvar_when_off(b: pyo.Block, sign: int, k: int, t: int) -> Any:
+        return sign * (b.phase_q_kvar[k, t] if free else b.q_kvar[t]) <= most_kvar * b.on[t]
+
+    for t in window.periods:
+        block.cost[t] += (unit.startup_cost or 0.0) * block.starts[t] + (unit.shutdown_cost or 0.0) * block.stops[t]
+
+
+def _add_ramps(block: pyo.Block, unit: Generator, window: Window, step_kw: float, before_kw: float | None) -> None:
+    """|p[t] - p[t-1]| ≤ ramp·Δt. A unit may always start to, and stop from, its least output."""
+    least_kw, _ = unit.range_kw(window)
+    earlier = Window(window.profiles, max(window.start - 1, 0), 1)
+    jump_kw = np.maximum(np.append(unit.range_kw(earlier)[0], least_kw), step_kw).tolist()  # from period -1 on
+
+    @block.Constraint((-1, 1), window.periods)
+    def ramp_kw_per_hour(b: pyo.Block, sign: int, t: int) -> Any:
+        if not t and before_kw is None:
+            return pyo.Constraint.Skip
+        change_kw = sign * (b.p_kw[t] - (b.p_kw[t - 1] if t else before_kw))
+        if not unit.committed:
+            return change_kw <= step_kw
+        switch_kw = jump_kw[t + 1] * b.starts[t] if sign > 0 else jump_kw[t] * b.stops[t]
+        return change_kw <= step_kw * (b.on[t] - b.starts[t]) + switch_kw
