@@ -39,7 +39,7 @@ class Branch:
     """Any linear element. The current into its conductors is `admittance @ v[nodes] - norton`."""
 
     name: str
-    kind: Literal["line", "transformer", "capacitor", "grid", "current_source"]
+    kind: Literal["line", "transformer", "capacitor", "grid", "current_source", "former"]
     nodes: IntArray  # (conductors,), terminal after terminal
     admittance: ComplexArray  # (conductors, conductors)
     base_amps: RealArray  # (conductors,)
@@ -75,3 +75,12 @@ class CapacitorBank:
     @cached_property
     def steps(self) -> int:
         return int(np.shape(self.admittances)[0]) - 1
+
+
+@dataclass(frozen=True)
+class Switch:
+    """Takes a branch out of service, with its Norton current. Its setting is 1 when closed and 0 when open."""
+
+    branch: int
+    initially_closed: bool
+    open_admittance: ComplexArray  # (conductors, conductors), a trace that keeps the matrix regular

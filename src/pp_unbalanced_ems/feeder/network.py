@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from . import topology
 from .arrays import GROUND, BoolArray, ComplexArray, IntArray, Pattern, RealArray
-from .elements import Branch, CapacitorBank, Nodes, Tap
+from .elements import Branch, CapacitorBank, Nodes, Switch, Tap
 from .loads import LoadSet
 
 
@@ -15,7 +15,8 @@ class Feeder:
     """A multi-phase network in per unit.
 
     Its *state* is the voltage of every node followed by the current into every conductor of every branch.
-    Its *settings* are the ratio of every tap followed by the steps in service of every capacitor bank.
+    Its *settings* are the ratio of every tap and the steps in service of every capacitor bank, followed by
+    the state of every switch. No state of the switches may leave a live node without a source.
     """
 
     def __init__(
@@ -25,11 +26,12 @@ class Feeder:
         loads: LoadSet,
         taps: Sequence[Tap] = (),
         capacitors: Sequence[CapacitorBank] = (),
+        switches: Sequence[Switch] = (),
     ) -> None:
         self.nodes, self.branches, self.loads, self.taps, self.capacitors = nodes, branches, loads, taps, capacitors
-        self.initial_settings: RealArray = np.array(
-            [tap.initial_pu for tap in taps] + [bank.initial_steps for bank in capacitors], dtype=float
-        )
+        self.switches, self.first_switch = switches, len(taps) + len(capacitors)
+        initial = [tap.initial_pu for tap in taps] + [bank.initial_steps for bank in capacitors]
+        self.initial_settings: RealArray = np.array([*initial, *(s.initially_closed for s in switches)], dtype=float)
         n = len(nodes)
         sizes = np.array([len(branch.nodes) for branch in branches])
         self.first_conductor: IntArray = np.append(0, np.cumsum(sizes))  # (branches + 1,)
@@ -38,10 +40,11 @@ class Feeder:
         self.base_amps: RealArray = np.concatenate([branch.base_amps for branch in branches])
         self.rated_pu: RealArray = np.concatenate([branch.rated_amps for branch in branches]) / self.base_amps
         self.state_size = n + len(self.conductor_nodes)
-        self.norton: ComplexArray = np.zeros(self.state_size, dtype=complex)  # state = expansion @ v - norton
+        self._norton: ComplexArray = np.zeros(self.state_size, dtype=complex)  # with every switch closed
         for k, branch in enumerate(branches):
             if branch.norton is not None:
-                self.norton[self.currents_of(k)] = branch.norton
+                self._norton[self.currents_of(k)] = branch.norton
+        self.norton = self.norton_at(self.initial_settings)
 
         self._entries = np.concatenate([branch.admittance.ravel() for branch in branches])
         self._first_entry = np.append(0, np.cumsum(sizes**2))
@@ -71,6 +74,16 @@ class Feeder:
         chosen = np.array([branch.kind in kinds for branch in self.branches])
         return np.flatnonzero(chosen[self.conductor_branch] & (self.conductor_nodes != GROUND))
 
+    def open_switches(self, settings: RealArray) -> list[Switch]:
+        return [switch for switch, on in zip(self.switches, settings[self.first_switch :], strict=True) if not on]
+
+    def norton_at(self, settings: RealArray) -> ComplexArray:
+        """state = expansion @ v - norton. The attribute `norton` holds at the initial settings only."""
+        norton = self._norton.copy() if self.switches else self._norton
+        for switch in self.open_switches(settings):
+            norton[self.currents_of(switch.branch)] = 0
+        return norton
+
     def admittance(self, settings: RealArray) -> sp.csc_array:
         """The nodal admittance matrix without loads. Dead nodes are tied to ground to keep it regular."""
         return self.pattern.matrix(np.append(self._entries_at(settings), ~self.live))
@@ -81,6 +94,9 @@ class Feeder:
 
     def branch_derivatives(self, settings: RealArray, k: int) -> tuple[int, ComplexArray, ComplexArray]:
         """The branch that setting k changes, and the first and second derivatives of its admittance."""
+        for switch in self.open_switches(settings):
+            if switch.branch == [*self.taps, *self.capacitors][k].branch:
+                return switch.branch, 0 * switch.open_admittance, 0 * switch.open_admittance
         if k >= len(self.taps):
             bank = self.capacitors[k - len(self.taps)]
             step = np.diff(bank.admittances, axis=0)[min(int(settings[k]), bank.steps - 1)]
@@ -92,7 +108,7 @@ class Feeder:
 
     def _entries_at(self, settings: RealArray) -> ComplexArray:
         entries = self._entries.copy()
-        for k in np.flatnonzero(settings != self.initial_settings).tolist():
+        for k in np.flatnonzero((settings != self.initial_settings)[: self.first_switch]).tolist():
             if k < len(self.taps):
                 tap = self.taps[k]
                 branch, admittance = tap.branch, tap.untapped + self._tapped_admittance(tap, settings)
@@ -103,6 +119,9 @@ class Feeder:
                 part = settings[k] - below
                 branch, admittance = bank.branch, np.tensordot([1 - part, part], bank.admittances[below : below + 2], 1)
             entries[self._first_entry[branch] : self._first_entry[branch + 1]] = admittance.ravel()
+        for switch in self.open_switches(settings):
+            first, end = self._first_entry[switch.branch : switch.branch + 2]
+            entries[first:end] = switch.open_admittance.ravel()
         return entries
 
     def _tapped_admittance(self, tap: Tap, settings: RealArray) -> ComplexArray:

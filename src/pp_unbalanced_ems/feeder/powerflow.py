@@ -65,8 +65,16 @@ class Matrices:
             raise InputError("The network's admittance matrix is singular: part of it has no ground.") from error
 
     @cached_property
+    def norton(self) -> ComplexArray:
+        return self._flow.feeder.norton_at(self._settings)
+
+    @cached_property
+    def source_currents(self) -> ComplexArray:
+        return self._flow.feeder.gather @ self.norton * self._flow.feeder.live
+
+    @cached_property
     def open_circuit(self) -> ComplexArray:
-        return self.factors.solve(self._flow.source_currents)
+        return self.factors.solve(self.source_currents)
 
 
 class PowerFlow:
@@ -83,7 +91,6 @@ class PowerFlow:
         self.into_nodes = self.across.T.tocsr()
         counts = np.array([len(pairs) for pairs in injections], dtype=int)
         self.shares = np.repeat(np.diag(1 / counts), counts, axis=0)  # (pairs of injections, injections)
-        self.source_currents = feeder.gather @ feeder.norton * feeder.live
         # Ports beside a dead node draw nothing. Ground counts as live.
         self.live_ports = np.append(feeder.live, True)[self.pairs].all(axis=1)[:, None]
 
@@ -124,7 +131,7 @@ class PowerFlow:
         """The (state, periods) node voltages and conductor currents."""
         states = np.empty((self.feeder.state_size, voltages.shape[1]), dtype=complex)
         for matrices, periods in self._groups(settings):
-            states[:, periods] = matrices.expansion @ voltages[:, periods] - self.feeder.norton[:, None]
+            states[:, periods] = matrices.expansion @ voltages[:, periods] - matrices.norton[:, None]
         return states
 
     def port_voltages(self, voltages: ComplexArray) -> ComplexArray:
@@ -190,7 +197,7 @@ class PowerFlow:
             across = self.port_voltages(voltages[:, None])
             s, s1, _ = (part[:, 0] for part in self.port_powers(across, demand, injections, order=2))
             drawn = self.into_nodes @ (s / across[:, 0]).conj()
-            mismatch = matrices.admittance @ voltages + drawn - self.source_currents
+            mismatch = matrices.admittance @ voltages + drawn - matrices.source_currents
             try:
                 factors = factorise(self.jacobian(matrices, across[:, 0], s, s1))
             except RuntimeError:

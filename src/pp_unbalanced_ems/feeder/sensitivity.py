@@ -35,7 +35,7 @@ class Sensitivity:
         self._across, self._s, self._s1, self._s2 = (part[:, 0] for part in (across, *powers))
         self._factors = factorise(flow.jacobian(matrices, self._across, self._s, self._s1))
         self._expansion = matrices.expansion
-        self._state = self._expansion @ self._voltages - feeder.norton
+        self._state = self._expansion @ self._voltages - matrices.norton
 
         # What each control adds to the power that the `_driven` ports draw, and to that power's slope.
         by_injection = 2 * flow.shares.shape[1]

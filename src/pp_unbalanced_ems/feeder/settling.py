@@ -1,7 +1,7 @@
 """Lets the local controls act, period after period, until each power flow comes to rest."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,6 +28,15 @@ class Controls:
     nominal: Sequence[float] = ()  # a typical value of each sensor
     regulators: Sequence[Regulator] = ()
     capacitors: Sequence[CapacitorControl] = ()
+    # By the state of the switches: the regulators that keep their taps, because an island feeds them from behind
+    blocked: Mapping[tuple[float, ...], frozenset[str]] = field(default_factory=dict)
+
+    def acting(self, settings: Sequence[float]) -> Sequence[Regulator]:
+        """The regulators that are not blocked at these settings."""
+        for switches, names in self.blocked.items():
+            if tuple(settings[-len(switches) :]) == switches:
+                return [regulator for regulator in self.regulators if regulator.name not in names]
+        return self.regulators
 
     def __bool__(self) -> bool:
         return bool(self.regulators or self.capacitors)
@@ -49,13 +58,20 @@ def settle(
     demand: ComplexArray,
     injections: ComplexArray,
     hours: RealArray,
+    given: RealArray | None = None,
 ) -> History:
-    """Each period begins with the settings that the one before it left. `hours` is the clock of each period."""
+    """Each period begins with the settings that the one before it left. `hours` is the clock of each period.
+
+    The switches stand as in the `given` (settings, periods).
+    """
     sensors = Quantities(flow.feeder, controls.sensors)
     states, panels, voltages = [start], [], []
     points = None
     for t, hour in enumerate(hours.tolist()):
-        queue = _Queue(controls, states[-1], hour)
+        before, first = states[-1], flow.feeder.first_switch
+        if given is not None:
+            before = replace(before, settings=(*before.settings[:first], *given[first:, t].tolist()))
+        queue = _Queue(controls, before, hour)
         for _ in range(MAX_CONTROL_ROUNDS):
             guess = None if points is None or len(points.diverged) else points.voltages
             points = flow.solve(demand[:, [t]], injections[:, [t]], np.array(queue.settings)[:, None], guess)
@@ -111,7 +127,7 @@ class _Queue:
     def _waiting(self) -> dict[str, tuple[float, int | None, float]]:
         """Each action that a control asks for: its delay, the setting that it changes, and the new value."""
         waiting: dict[str, tuple[float, int | None, float]] = {}
-        for regulator in self._controls.regulators:
+        for regulator in self._controls.acting(self.settings):
             backwards, tap_pu = regulator.name in self.backwards, self.settings[regulator.setting]
             if regulator.reversal and regulator.wants_to_turn(self.panel, backwards):
                 waiting[f"{regulator.name} reversal"] = (regulator.reversal.delay_s, None, 0.0)

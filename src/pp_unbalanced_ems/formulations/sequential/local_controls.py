@@ -142,7 +142,7 @@ class LocalControls:
     def _settle(self, point: Point) -> History:
         problem, flows = self._problem, point.flows
         start, hours = problem.control_state, problem.clock_hours
-        return settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours)
+        return settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours, problem.settings)
 
     def _smooth_optimum(self, point: Point, history: History, back_off: RealArray) -> Point:
         """Limits are drawn in by `back_off` times what the regulators' bands could do to them."""
@@ -169,7 +169,7 @@ class LocalControls:
 
     def _aims(self, history: History, t: int) -> _Aims:
         rows = {}
-        for regulator in self._problem.controls.regulators:
+        for regulator in self._problem.controls.acting(history.states[t].settings):
             aim = regulator.aim(history.panels[t], regulator.name in history.states[t].backwards)
             if aim is not None:
                 tap, (sensor, target, half_band) = regulator.tap, aim
