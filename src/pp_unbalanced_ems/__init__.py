@@ -7,6 +7,7 @@ from typing import Any
 _MODULES = {
     "Curve": "devices.curves",
     "Device": "devices.base",
+    "EmsControl": "pandapower_api.control",
     "EmsError": "errors",
     "EmsWarning": "errors",
     "Generator": "devices.generator",
@@ -14,18 +15,22 @@ _MODULES = {
     "Horizon": "strategies.rolling",
     "InfeasibleError": "errors",
     "InputError": "errors",
+    "Island": "study.islands",
     "Limits": "model.limits",
     "Loads": "study.settings",
     "Objective": "model.objective",
     "PV": "devices.renewables",
     "ProfileFile": "profiles.options",
     "Result": "results.result",
+    "Shedding": "devices.shedding",
     "SolveError": "errors",
     "Solver": "solvers.options",
     "Storage": "devices.storage",
     "Study": "study.study",
     "Wind": "devices.renewables",
+    "fill_zero_sequence": "simulators.pandapower.zero_sequence",
     "powerflow": "study.powerflow",
+    "runems": "pandapower_api.run",
 }
 __all__ = sorted(_MODULES)
 

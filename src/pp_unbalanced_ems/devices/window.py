@@ -17,6 +17,7 @@ class Window:
     start: int
     length: int
     energy_price_per_kwh: float = 1.0  # the order of the dearest energy, to price what a window leaves to the next
+    relaxation: float = 0.0  # how far the caps on demand response are moved towards none, from 0 to 1
 
     @property
     def periods(self) -> range:

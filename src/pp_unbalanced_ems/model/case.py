@@ -13,6 +13,7 @@ from ..devices.placement import Placed
 from ..devices.window import Window
 from ..errors import InputError, suggest
 from ..feeder.arrays import BASE_KVA, ComplexArray, IntArray
+from ..feeder.islands import Islanding
 from ..feeder.limits import Limit
 from ..feeder.loads import Demand
 from ..feeder.network import Feeder
@@ -23,6 +24,7 @@ from ..formulations.base import Formulation
 from ..profiles.table import Profiles
 from ..solvers.options import Solver
 from .objective import Objective
+from .shedding import Sheddable
 
 Regulators = Literal["local", "fixed"]
 
@@ -51,6 +53,8 @@ class Case:
     extensions: Sequence[Callable[[Any], object]] = ()  # each is called with every window's model
     bus_named: Callable[[str], str] = str
     objective: Objective = field(default_factory=Objective)
+    islanding: Islanding = field(default_factory=Islanding)
+    shedding: Sequence[Sheddable] = ()  # each has a block and a plan like an asset's, but no place in the network
 
     @property
     def assets(self) -> list[Asset]:

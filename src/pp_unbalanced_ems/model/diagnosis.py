@@ -76,9 +76,11 @@ def _sentence(case: Case, window: Window, start: ControlState, group: Sequence[C
     block, key = component.parent_block(), component.local_name
     while block is not None and block.parent_component().local_name != "device":
         block = block.parent_block()
-    asset = None if block is None else next(asset for asset in case.assets if asset.name == block.index())
+    asset = None if block is None else next((own for own in case.assets if own.name == block.index()), None)
     periods = [t for conflict in group if (t := _period(conflict.component, window)) is not None]
     during = f" {when(window, periods)}" if periods and not isinstance(component, pyo.ConstraintList) else ""
+    if (explain := getattr(component, "explain", None)) is not None:  # a rule that is not one asset's
+        return str(explain(group, during))
     if asset is None:
         return f'No dispatch meets the constraint "{component.name}"{during}; the best misses it by {amount:.5g}.'
     if component.ctype is pyo.Var:

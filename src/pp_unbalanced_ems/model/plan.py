@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..devices.caps import Relaxed
 from ..feeder.arrays import ComplexArray, RealArray
 
 
@@ -25,6 +26,7 @@ class Plan:
     mip_gap: float
     rounds: int
     faults: Sequence[str] = field(default_factory=tuple)  # the limits that even this, the best plan, breaks
+    relaxed: Sequence[Relaxed] = ()  # the caps on demand response that it exceeds
 
     @property
     def periods(self) -> int:
@@ -49,6 +51,7 @@ def join(plans: Sequence[Plan]) -> Plan:
         mip_gap=max(plan.mip_gap for plan in plans),
         rounds=sum(plan.rounds for plan in plans),
         faults=[fault for plan in plans for fault in plan.faults],
+        relaxed=[cap for plan in plans for cap in plan.relaxed],
     )
 
 

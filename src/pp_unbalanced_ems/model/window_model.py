@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from ..devices.caps import exceeded_caps
 from ..devices.placement import Placed
 from ..devices.window import Window
 from ..errors import InfeasibleError, SolveError
@@ -15,9 +16,11 @@ from ..formulations.base import ConflictError, Problem, Solution
 from .assets import add_exchange, add_powers, build_asset
 from .case import Carry, Case
 from .diagnosis import broken_constraints, broken_limits
+from .forming import add_forming, formed_kva, unless_forming
 from .objective import add_objective, peak_import_kw
 from .plan import AssetPlan, Plan
 from .quantities import across, add_network_quantities, on_demand
+from .shedding import add_shedding, shedding_plan, shedding_state
 
 
 class WindowModel:
@@ -33,17 +36,17 @@ class WindowModel:
         model = self.model = pyo.ConcreteModel(name="ems")
         model.window = window
         model.periods = pyo.RangeSet(0, window.length - 1)
-        model.device = pyo.Block([asset.name for asset in case.assets])
+        model.device = pyo.Block([asset.name for asset in case.assets] + [own.name for own in case.shedding])
         model.network = pyo.Block()
         injections = [
             powers
             for placed in case.placed
-            for powers in add_powers(model.device[placed.device.name], placed, window, self._start(placed, before))
+            for powers in self._injections(placed, before)
         ]
         self.problem = Problem(
             flow=case.flow,
             demand=case.demand.during(window.span),
-            settings=np.tile(np.array(carry.controls.settings)[:, None], window.length),
+            settings=case.islanding.settings(carry.controls.settings, window.span),
             limits=case.limits,
             p_kw=[p for p, _ in injections],
             q_kvar=[q for _, q in injections],
@@ -51,6 +54,13 @@ class WindowModel:
             control_state=carry.controls,
             clock_hours=window.clock_hours + window.step_hours,  # a time series reads its clock at a step's end
             reach_kw=case.reach_kw,
+            served=[
+                group
+                for own in case.shedding
+                for group in add_shedding(
+                    model.device[own.name], own, case.demand, window, carry.devices.get(own.name, {})
+                )
+            ],
         )
         self.physics = case.formulation.attach(model.network, self.problem)
         add_network_quantities(model.network, case, self.physics, window.periods)
@@ -61,6 +71,8 @@ class WindowModel:
             add_exchange(model.device[grid.name], grid, case, self.physics, window)
         for asset in case.assets:
             build_asset(model.device[asset.name], asset, window, carry.devices.get(asset.name, {}))
+        for placed in case.placed if case.islanding else ():
+            add_forming(model.device[placed.device.name], placed, case.islanding, self.physics, window)
 
         blocks = list(model.device.values())
         model.cost = pyo.Expression(expr=pyo.quicksum(cost for block in blocks for cost in block.cost.values()))
@@ -100,12 +112,19 @@ class WindowModel:
         points, assets = solution.points, {}
         by_pair = case.flow.shares @ points.injections[:, :periods] * BASE_KVA
         ends = np.cumsum([len(placed.pairs) for placed in case.placed])
-        for placed, power_kva in zip(case.placed, np.split(by_pair, ends), strict=False):
-            assets[placed.device.name] = self._asset_plan(placed.device.name, power_kva)
         voltages, settings = points.voltages[:, :periods].copy(), points.settings[:, :periods].copy()
+        states = case.flow.states(voltages, settings) if case.islanding else None
+        for placed, power_kva in zip(case.placed, np.split(by_pair, ends), strict=False):
+            if states is not None:
+                power_kva += formed_kva(case.feeder, case.islanding, placed, states)
+            assets[placed.device.name] = self._asset_plan(placed.device.name, power_kva)
         for grid in case.grids:
             assets[grid.name] = self._asset_plan(grid.name, self._exchange_kva(grid, voltages, settings)[None])
-        return Plan(assets, settings, voltages, solution.converged, solution.mip_gap, solution.rounds, faults)
+        blocks, window = self.model.device, self.window
+        for own in case.shedding:
+            assets[own.name] = shedding_plan(blocks[own.name], own, case.demand, window, periods)
+        relaxed = [cap for name, block in blocks.items() for cap in exceeded_caps(name, block, window, periods)]
+        return Plan(assets, settings, voltages, solution.converged, solution.mip_gap, solution.rounds, faults, relaxed)
 
     def carry_after(self, periods: int) -> Carry:
         """The state once the first `periods` of the solved window have been carried out."""
@@ -116,6 +135,9 @@ class WindowModel:
             )
             for asset in self.case.assets
         }
+        for own in self.case.shedding:
+            block, before = self.model.device[own.name], self.carry.devices.get(own.name, {})
+            states[own.name] = shedding_state(block, own, self.case.demand, self.window, before, periods)
         peak_kw = max(self.carry.peak_import_kw, peak_import_kw(self.model, self.case, periods))
         return Carry(self.solution.control_states[periods - 1], states, peak_import_kw=peak_kw)
 
@@ -134,6 +156,11 @@ class WindowModel:
             if variable.local_name not in ("p_kw", "q_kvar") and list(variable) == list(self.window.periods)
         }
         return AssetPlan(power_kva, over_time(block.cost), over_time(block.co2_kg), series)
+
+    def _injections(self, placed: Placed, before: "WindowModel | None") -> list[tuple[Any, ...]]:
+        block, window = self.model.device[placed.device.name], self.window
+        powers = add_powers(block, placed, window, self._start(placed, before))
+        return unless_forming(block, powers, self.case.islanding.forming(placed.device.name, window.span))
 
     def _start(self, placed: Placed, before: "WindowModel | None") -> ComplexArray:
         """Its power in the window before where the two overlap, and else what it does by itself."""

@@ -17,7 +17,7 @@ from ..model.case import Case
 from ..model.objective import term_values
 from ..model.plan import Plan
 from ..model.uncontrolled import uncontrolled_flows
-from . import tables
+from . import operation, tables
 from .folder import Content, write_run
 from .schedule import Schedule
 from .validation import Validation
@@ -96,7 +96,8 @@ class Result:
 
         Totals over the phases, the grid included. Energy is that at the period's end.
         """
-        assets, plans = self._case.assets, [self._plan.assets[asset.name] for asset in self._case.assets]
+        assets: list[Any] = [*self._case.assets, *(own.scheme for own in self._case.shedding)]
+        plans = [self._plan.assets[asset.name] for asset in assets]
         power_kva, nothing = (
             np.array([plan.power_kva.sum(axis=0) for plan in plans]),
             np.full(self._plan.periods, np.nan),
@@ -107,6 +108,16 @@ class Result:
         capacity_kwh = np.array([getattr(asset, "kwh", None) or np.nan for asset in assets])
         values |= {"energy_kwh": energy_kwh, "soc": energy_kwh / capacity_kwh[:, None], "on": np.round(on)}
         return tables.long_table({"device": [a.name for a in assets], "kind": [a.kind for a in assets]}, values)
+
+    @cached_property
+    def shedding(self) -> pd.DataFrame:
+        """period, device, load, bus, demand_kw, shed_kw, shed_kvar: each sheddable load at rated voltage."""
+        return operation.shedding_table(self._case, self._plan)
+
+    @cached_property
+    def relaxed(self) -> pd.DataFrame:
+        """period, device, cap, subject, relaxation, excess_kwh: the demand-response caps that had to give way."""
+        return operation.relaxed_table(self._plan)
 
     @cached_property
     def periods(self) -> pd.DataFrame:
@@ -169,6 +180,7 @@ class Result:
             "native_cost": validation.native_cost,
             "uncontrolled_cost": None if idle is None else idle.cost,
             "co2_kg": self.co2_kg,
+            **operation.figures(self._case, self._plan),
             "losses_kwh": self.losses_kwh,
             "v_min_pu": float(validation.series.lowest_pu.min()),
             "v_max_pu": float(validation.series.highest_pu.max()),
@@ -195,5 +207,5 @@ class Result:
 
     def _files(self) -> dict[str, Content]:
         always, where_they_apply = ("setpoints", "voltages", "devices", "periods"), ("taps", "capacitors", "loading")
-        names = [*always, *(name for name in where_they_apply if len(getattr(self, name)))]
+        names = [*always, *(name for name in (*where_they_apply, *operation.TABLES) if len(getattr(self, name)))]
         return {f"{name}.csv": getattr(self, name) for name in names} | self._writer.files(self._schedule)

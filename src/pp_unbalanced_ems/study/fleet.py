@@ -11,21 +11,24 @@ from ..devices.generator import Generator
 from ..devices.grid import Grid
 from ..devices.placement import Placed
 from ..devices.renewables import PV, Wind
+from ..devices.shedding import Shedding
 from ..devices.storage import Storage
 from ..errors import InputError, suggest
 from ..feeder.terminals import connect
+from ..model.shedding import Sheddable, find_loads
 from ..simulators.base import Simulator
 
-KINDS: dict[str, type[Device]] = {kind.kind: kind for kind in (Generator, Storage, PV, Wind)}
+KINDS: dict[str, type[Device | Shedding]] = {kind.kind: kind for kind in (Generator, Storage, PV, Wind, Shedding)}
 _RATINGS = ("kva", "kw", "kwh", "charge_kw", "discharge_kw")
 
 
-def devices_of_kind(kind: str, entries: Any) -> list[Device]:
+def devices_of_kind(kind: str, entries: Any) -> list[Device | Shedding]:
     """From the value of a study's key: a list of tables, or of devices."""
-    listed = [entries] if isinstance(entries, Mapping | Device) else entries
-    if not isinstance(listed, list | tuple) or not all(isinstance(entry, Mapping | Device) for entry in listed):
+    known = Mapping | Device | Shedding
+    listed = [entries] if isinstance(entries, known) else entries
+    if not isinstance(listed, list | tuple) or not all(isinstance(entry, known) for entry in listed):
         raise InputError(f"{kind} must be a list of tables, such as [[{kind}]] in a study file.")
-    return [entry if isinstance(entry, Device) else KINDS[kind](**entry) for entry in listed]
+    return [KINDS[kind](**entry) if isinstance(entry, Mapping) else entry for entry in listed]
 
 
 class Fleet:
@@ -33,15 +36,23 @@ class Fleet:
         self._simulator = simulator
         self._placed = {unit.device.name.lower(): unit for unit in simulator.units}
         self._named: set[str] = set()  # by the study
+        self.shedding: list[Sheddable] = []
 
     @property
     def placed(self) -> list[Placed]:
         return list(self._placed.values())
 
-    def add(self, devices: Sequence[Device], taken: Sequence[str]) -> None:
+    def add(self, devices: Sequence[Device | Shedding], taken: Sequence[str]) -> None:
         """All of them, or none. `taken` are the grids' names."""
         placed, named = dict(self._placed), set(self._named)
+        schemes = [own.scheme for own in self.shedding]
         for device in devices:
+            if isinstance(device, Shedding):
+                if device.name.lower() in (*placed, *named, *map(str.lower, taken)):
+                    raise device.refuse("the study already has something of that name.")
+                named.add(device.name.lower())
+                schemes.append(device)
+                continue
             if not isinstance(device, Device):
                 raise InputError(f"A study takes devices, such as ems.Storage(...), not a {type(device).__name__}.")
             key = device.name.lower()
@@ -51,6 +62,8 @@ class Fleet:
                 raise device.refuse("the study already has something of that name.")
             placed[key] = self._amend(placed[key], device) if key in placed else self._place(device)
             named.add(key)
+        if len(schemes) > len(self.shedding):
+            self.shedding = find_loads(schemes, self._simulator.feeder, self._simulator.find_bus)
         self._placed, self._named = placed, named
 
     def _place(self, device: Device) -> Placed:
@@ -60,7 +73,8 @@ class Fleet:
                 f"bus is missing, and the network has no device of that name.{suggest(device.name, others)}"
             )
         _check_complete(device)
-        return Placed(device, self._pairs(device, device.bus, device.connection))
+        shown_bus = self._simulator.shown_bus(device.bus.partition(".")[0])
+        return Placed(device, self._pairs(device, device.bus, device.connection), shown_bus=shown_bus)
 
     def _amend(self, unit: Placed, device: Device) -> Placed:
         own, given = unit.device, device.given()

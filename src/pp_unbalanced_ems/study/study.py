@@ -11,7 +11,9 @@ from typing import Any, Self
 
 from ..devices.base import Device
 from ..devices.grid import Grid
+from ..devices.shedding import Shedding
 from ..errors import EmsWarning, InputError, suggest
+from ..feeder.settling import Controls
 from ..feeder.voltages import VoltageView
 from ..formulations.base import Formulation
 from ..formulations.registry import find_formulation
@@ -19,16 +21,18 @@ from ..model.case import Case, Regulators
 from ..model.limits import Limits, loading_limits, voltage_limits
 from ..model.objective import Objective
 from ..model.plan import Plan, join
+from ..model.shedding import served_demand
 from ..model.window_model import WindowModel
 from ..profiles.sources import read_profiles
 from ..results.result import Result
 from ..results.schedule import DeviceSchedule, Schedule
-from ..simulators.opening import open_network
+from ..simulators.opening import open_network, take_element_profiles
 from ..simulators.validation import validate
 from ..solvers.options import Solver
 from ..strategies.rolling import Horizon, roll
 from .file import read_study_file
 from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
+from .islands import Island, resolve_islands, with_formers
 from .settings import Loads, Settings
 
 _folder: ContextVar[Path] = ContextVar("folder", default=Path())  # that relative paths start from
@@ -54,6 +58,7 @@ class Study:
         loads: Loads | None = None,
         limits: Limits | None = None,
         objective: Objective | None = None,
+        island: Island | Sequence[Island] | None = None,
         horizon: Horizon | None = None,
         formulation: str | Formulation = "sequential",
         solver: Solver | str | None = None,
@@ -64,11 +69,13 @@ class Study:
             known = ["network", "profiles", *Settings.model_fields, *KINDS]
             raise InputError(f'study: unknown key "{key}".{suggest(key, known)}')
         arguments["grid"] = [grid] if isinstance(grid, Grid | Mapping) else grid
+        arguments["island"] = [island] if isinstance(island, Island | Mapping) else island
         arguments["solver"] = Solver(name=solver) if isinstance(solver, str) else solver
         settings = Settings(**{key: arguments[key] for key in Settings.model_fields if arguments[key] is not None})
         find_formulation(settings.formulation)
         listed = [device for kind, entries in devices.items() for device in devices_of_kind(kind, entries)]
 
+        network, profiles = take_element_profiles(network, profiles, _folder.get())
         given = None
         if profiles is not None:
             given = read_profiles(profiles, folder=_folder.get(), step_minutes=step_minutes, start=start, end=end)
@@ -112,7 +119,7 @@ class Study:
         """The network's own, as amended, and those added."""
         return [placed.device for placed in self._fleet.placed]
 
-    def add(self, *devices: Device) -> Self:
+    def add(self, *devices: Device | Shedding) -> Self:
         """Add devices. One that has the name of a device in the network amends that with the keys given."""
         self._fleet.add(devices, [grid.name for grid in self._grids])
         return self
@@ -161,9 +168,16 @@ class Study:
 
     def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:
         simulator, settings = self._simulator, self._settings
+        simulator.check_devices(self._fleet.placed)
+        controls = Controls() if settings.regulators == "fixed" else simulator.controls
+        feeder, controls, islanding = resolve_islands(
+            settings.island, simulator.feeder, controls, self._fleet.placed, self._profiles
+        )
+        simulator.check_islands(islanding)
         return Case(
-            feeder=simulator.feeder,
-            controls=simulator.controls,
+            feeder=feeder,
+            controls=controls,
+            islanding=islanding,
             regulators=settings.regulators,
             profiles=self._profiles,
             demand=self._demand,
@@ -175,6 +189,7 @@ class Study:
             extensions=tuple(self._extensions),
             bus_named=simulator.find_bus,
             objective=settings.objective,
+            shedding=self._fleet.shedding,
         )
 
     def _built(self, model: Any, formulation: str | Formulation | None, solver: Solver | str | None) -> WindowModel:
@@ -185,18 +200,26 @@ class Study:
             raise InputError(
                 f'The model was built as "{built.case.formulation.kind}". Name the formulation in build().'
             )
-        if [placed.device for placed in built.case.placed] != self.devices:
+        if [placed.device for placed in built.case.placed] != self.devices or built.case.shedding is not self._fleet.shedding:
             raise InputError("Devices were added after the model was built. Build it again.")
         built.case = replace(built.case, solver=self._case(None, solver).solver)
         return built
 
-    def _result(self, case: Case, plan: Plan, started: float) -> Result:
+    def _schedule(self, case: Case, plan: Plan, start: int = 0) -> Schedule:
+        """`start` is the study's number for the plan's first period."""
         devices = [
             DeviceSchedule(placed, plan.assets[placed.device.name].power_kva, plan.assets[placed.device.name].series)
             for placed in case.placed
         ]
         local = bool(case.acting_controls)
-        schedule = Schedule(case.profiles, case.demand, self._scale, devices, plan.settings, local, plan.voltages)
+        demand = replace(case.demand, multipliers=case.demand.multipliers[:, start:])
+        demand = served_demand(demand, case.shedding, plan)
+        scale = None if self._scale is None else self._scale[start:]
+        schedule = Schedule(case.profiles, demand, scale, devices, plan.settings, local, plan.voltages)
+        return with_formers(schedule, case.islanding.since(start))
+
+    def _result(self, case: Case, plan: Plan, started: float) -> Result:
+        schedule = self._schedule(case, plan)
         validation = validate(self._simulator, case, plan, schedule)
         if validation.faults and not plan.faults:
             warnings.warn(f"The schedule failed validation. {' '.join(validation.faults)}", EmsWarning, stacklevel=3)
