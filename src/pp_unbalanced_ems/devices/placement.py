@@ -11,6 +11,7 @@ class Placed:
     device: Device
     pairs: IntArray  # (pairs, 2) nodes; wye pairs end at ground or a neutral, delta pairs at the next phase
     element: str | None = None  # the simulator's own object, such as "storage.ess"; None if the study added it
+    shown_bus: str | None = None  # if not that of its nodes
 
     @property
     def injections(self) -> list[IntArray]:

@@ -67,7 +67,7 @@ def voltage_limits(
     }
     rows = []
     for voltage, energised in zip(view.voltages, energised_phases(feeder, view).tolist(), strict=True):
-        if energised and voltage.bus not in excluded:
+        if energised and not (excluded and bus_named(voltage.bus) in excluded):
             subject = f"bus {voltage.bus} phase {voltage.phase}"
             for sign, given, own in ((-1, limits.v_min_pu, lowest), (1, limits.v_max_pu, highest)):
                 if (bound := given or own.get(voltage.bus)) is not None:

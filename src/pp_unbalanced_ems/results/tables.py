@@ -29,13 +29,13 @@ def voltage_table(feeder: Feeder, voltages: ComplexArray) -> pd.DataFrame:
 
 def setpoint_table(feeder: Feeder, schedule: Schedule) -> pd.DataFrame:
     rows = [
-        (device.placed.device.name, node, power_kva)
+        (device.placed, node, power_kva)
         for device in schedule.devices
         for node, power_kva in _by_conductor(feeder, device, schedule.voltages).items()
     ]
     labels = {
-        "device": [name for name, _, _ in rows],
-        "bus": [feeder.nodes.bus[node] for _, node, _ in rows],
+        "device": [placed.device.name for placed, _, _ in rows],
+        "bus": [placed.shown_bus or feeder.nodes.bus[node] for placed, node, _ in rows],
         "phase": [feeder.nodes.phase[node] for _, node, _ in rows],
     }
     power_kva = np.array([power for _, _, power in rows], dtype=complex).reshape(len(rows), schedule.periods)
@@ -62,4 +62,7 @@ def _by_conductor(feeder: Feeder, device: DeviceSchedule, voltages: ComplexArray
         powers[first] = powers.get(first, 0) + share * power_kva
         if not isinstance(share, float):
             powers[second] = powers.get(second, 0) + (1 - share) * power_kva
+    if device.formed_kva is not None:
+        for node, power_kva in zip(device.placed.pairs[:, 0].tolist(), device.formed_kva, strict=True):
+            powers[node] = powers[node] + power_kva
     return powers

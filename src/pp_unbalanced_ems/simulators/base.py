@@ -8,6 +8,7 @@ from typing import Any
 from ..devices.grid import Grid
 from ..devices.placement import Placed
 from ..feeder.arrays import ComplexArray, RealArray
+from ..feeder.islands import Islanding
 from ..feeder.loads import Demand
 from ..feeder.network import Feeder
 from ..feeder.settling import Controls
@@ -53,8 +54,15 @@ class Simulator(ABC):
         """The feeder's name for a bus that the user may know by another."""
         return name
 
+    def shown_bus(self, name: str) -> str | None:
+        """What tables call that bus, if it may differ from `find_bus`: switches fuse several buses into one."""
+        return None
+
     def check_devices(self, devices: Sequence[Placed]) -> None:  # noqa: B027
         """Refuse a study's devices if the simulator could not take their setpoints."""
+
+    def check_islands(self, islanding: Islanding) -> None:  # noqa: B027
+        """Refuse islands that the simulator could not solve."""
 
     @abstractmethod
     def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:

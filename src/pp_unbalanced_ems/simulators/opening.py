@@ -1,6 +1,7 @@
 """From whatever a user calls a network to the simulator that reads it."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,24 @@ def find_network(name: str | os.PathLike[str], folder: Path = Path()) -> tuple[P
     raise InputError(f'The network "{name}" is neither a file nor a bundled network.{advice}')
 
 
+def take_element_profiles(network: Any, profiles: Any, folder: Path) -> tuple[Any, Any]:
+    """Profiles of a pandapower net's own columns, such as `("load", "p_mw")`, go to its simulator. Returns the rest."""
+    if not isinstance(profiles, Mapping) or isinstance(network, Simulator):
+        return network, profiles
+    source = find_network(network, folder)[0] if isinstance(network, str | os.PathLike) else network
+    if not _is_pandapower(source):
+        return network, profiles
+    from .pandapower import Pandapower
+    from .pandapower.series import split_profiles
+
+    by_element, named = split_profiles(profiles)
+    return Pandapower(source, by_element), named
+
+
+def _is_pandapower(network: Any) -> bool:
+    return network.suffix.lower() == ".json" if isinstance(network, Path) else type(network).__name__ == "pandapowerNet"
+
+
 def open_network(network: Any, folder: Path = Path()) -> Simulator:
     if isinstance(network, Simulator):
         return network
@@ -36,7 +55,7 @@ def open_network(network: Any, folder: Path = Path()) -> Simulator:
     if isinstance(network, str | os.PathLike):
         network, embed = find_network(network, folder)
     is_file = isinstance(network, Path)
-    if network.suffix.lower() == ".json" if is_file else type(network).__name__ == "pandapowerNet":
+    if _is_pandapower(network):
         from .pandapower import Pandapower
 
         return Pandapower(network)

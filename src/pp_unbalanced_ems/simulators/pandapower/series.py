@@ -62,7 +62,7 @@ class Values:
         return replace(self, series=series, steps=None if self.steps is None else self.steps[periods])
 
 
-def split_profiles(net: Net, profiles: Any) -> tuple[dict[tuple[str, str], Any], Any]:
+def split_profiles(profiles: Any) -> tuple[dict[tuple[str, str], Any], Any]:
     """Part `profiles` into the entries such as `("load", "p_mw")` or `"load.p_mw"`, and a study's named columns."""
     if not isinstance(profiles, Mapping):
         return {}, profiles
@@ -70,9 +70,9 @@ def split_profiles(net: Net, profiles: Any) -> tuple[dict[tuple[str, str], Any],
     others = {}
     for key, value in profiles.items():
         parts = tuple(key.split(".")) if isinstance(key, str) else key
-        if isinstance(key, tuple) or (isinstance(key, str) and len(parts) == 2 and parts[0] in net):
+        if isinstance(key, tuple) or (isinstance(key, str) and "." in key and isinstance(value, pd.DataFrame)):
             by_element[parts] = value
-        elif isinstance(value, Mapping) and isinstance(net.get(key), pd.DataFrame):
+        elif isinstance(value, Mapping) and key in _VARIABLE:
             by_element.update({(key, column): frame for column, frame in value.items()})
         else:
             others[key] = value

@@ -12,6 +12,7 @@ import pandas as pd
 from ...devices.placement import Placed
 from ...errors import EmsWarning, InputError, SolveError, some_of
 from ...feeder.arrays import ComplexArray, IntArray, RealArray
+from ...feeder.islands import Islanding
 from ...feeder.loads import Demand
 from ...feeder.powerflow import PowerFlow
 from ...feeder.settling import Controls
@@ -21,6 +22,7 @@ from ..base import NativeState, Simulator
 from . import checks, writing
 from .buses import Buses
 from .changes import Changes
+from .islands import check_islands
 from .loads import SCALED, FixedElements
 from .native import Native
 from .powers import controllable
@@ -48,13 +50,13 @@ class Pandapower(Simulator):
         self.coordinates = _coordinates(reading.net.bus)
 
     def find_bus(self, name: str) -> str:
-        """An index goes before a name. Of buses that switches fuse, one stands for all."""
-        buses = self.reading.buses
-        found = self._bus_positions.get(name, [])
-        if len(found) > 1:
-            indices = some_of(buses.names[position] for position in found)
-            raise InputError(f'The buses {indices} are all named "{name}". Use the index.')
-        return buses.names[buses.hub[found[0]]] if found else name
+        """Of buses that switches fuse, one stands for all."""
+        buses, position = self.reading.buses, self._position(name)
+        return name if position is None else buses.names[buses.hub[position]]
+
+    def shown_bus(self, name: str) -> str | None:
+        position = self._position(name)
+        return None if position is None else self.reading.buses.names[position]
 
     def check_devices(self, devices: Sequence[Placed]) -> None:
         reading = self.reading
@@ -69,6 +71,9 @@ class Pandapower(Simulator):
         known = ["", *own_rows, *(placed.element or placed.device.name for placed in devices)]
         reason = "it is the setpoint of a device that this study does not have. It is left out, and apply removes it."
         warn(reading.standing, COMPANIONS, ~np.isin(owners, known), reason)
+
+    def check_islands(self, islanding: Islanding) -> None:
+        check_islands(self.reading, islanding)
 
     def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:
         steps = self.reading.values.steps
@@ -117,7 +122,7 @@ class Pandapower(Simulator):
                 changed = changes.differing(k) if k else None
                 changes.write(net, k, changed)
                 voltages = native.solve(f"at {schedule.profiles.label(period)}", changed or ())
-                yield native.state(voltages, schedule.devices, period)
+                yield native.state(voltages, schedule.devices, period, schedule.islanding.opened_at(period))
 
     def apply(self, target: Any, schedule: Schedule, period: int) -> Any:
         """A path is loaded, and its file stays as it is."""
@@ -125,6 +130,19 @@ class Pandapower(Simulator):
         return writing.apply(
             self.reading, writing.changes_for(self.reading, values, schedule, slice(period, period + 1)), target
         )
+
+    def apply_step(self, net: Any, schedule: Schedule, period: int) -> None:
+        """Write a schedule that begins at `period` of its profiles, and only its first period."""
+        values = self._values_over(schedule.profiles).during(slice(period, None))
+        writing.apply(self.reading, writing.changes_for(self.reading, values, schedule, slice(1)), net)
+
+    def _position(self, name: str) -> int | None:
+        """An index goes before a name."""
+        found = self._bus_positions.get(name, [])
+        if len(found) > 1:
+            indices = some_of(self.reading.buses.names[position] for position in found)
+            raise InputError(f'The buses {indices} are all named "{name}". Use the index.')
+        return found[0] if found else None
 
     @cached_property
     def _bus_positions(self) -> dict[str, list[int]]:

@@ -130,7 +130,7 @@ class Units:
                 self._series(name, "kvar", standing.imag),
             )
             device = Unit(**keys, standing_kw=standing_kw, standing_kvar=standing_kvar)
-        self.placed.append(Placed(device, pairs, name))
+        self.placed.append(Placed(device, pairs, name, str(net[table].bus.iloc[row])))
         self.rows[name] = (table, row)
 
     def _energy(self, row: int) -> dict[str, Any]:
@@ -158,8 +158,10 @@ class Units:
                     del keys["price"]
                 name = f"{table}.{net[table].index[row]}"
                 grids.append(Grid(name=name, source=name, **keys))
-        if len(grids) == 1 or not any(grid.given().keys() - {"name", "source"} for grid in grids):
-            return [Grid(**{key: value for key, value in grids[0].given().items() if key not in ("name", "source")})]
+        if not any(grid.given().keys() - {"name", "source"} for grid in grids):
+            return []
+        if len(grids) == 1:
+            return [grids[0].replace(name="grid")]
         return grids
 
     def _priced_box(self, table: str, row: int, box: list[RealArray], price_key: str) -> dict[str, Any]:

@@ -45,6 +45,8 @@ TYPICAL = (
         for key in ("rft", "xft", "rtf", "xtf", "gf", "bf", "gt", "bt")
     ),
 )
+# runpp_3ph grounds a Yzn transformer through its magnetising impedance, so the usual value would leave it floating.
+_ZIGZAG = Typical("trafo", "mag0_percent", 100)
 
 
 def gaps(net: Net) -> Iterator[tuple[Typical, BoolArray]]:
@@ -74,10 +76,12 @@ def fill_zero_sequence(net: Net) -> pd.DataFrame:
     if open_net(net) is not net:
         raise InputError("fill_zero_sequence changes a net in place. Load the file with pandapower.from_json first.")
     changes: list[tuple[str, str, BoolArray, np.ndarray, str]] = []
-    for typical, rows in gaps(net):
-        scale = numbers(net[typical.table], typical.of, 0) if typical.of else np.ones(len(rows))
-        changes.append((typical.table, typical.column, rows, typical.factor * scale, str(typical)))
     bare = np.array([group.rstrip(digits) for group in texts(net.trafo, "vector_group")], dtype=str)
+    for usual, missing in gaps(net):
+        zigzag = np.char.lower(bare) == "yzn" if usual.column == _ZIGZAG.column else np.zeros_like(missing)
+        for typical, rows in ((usual, missing & ~zigzag), (_ZIGZAG, missing & zigzag)):
+            scale = numbers(net[usual.table], typical.of, 0) if typical.of else np.ones(len(rows))
+            changes.append((typical.table, typical.column, rows, typical.factor * scale, str(typical)))
     usable = np.isin(np.char.lower(bare), VECTOR_GROUPS)
     changes.append(("trafo", "vector_group", unusable_groups(net) & usable, bare, "vector_group without its number"))
     changes.append(("trafo", "vector_group", ~usable, np.full(len(bare), "Dyn"), 'vector_group = "Dyn"'))

@@ -1,0 +1,1 @@
+"""The front end in pandapower's own idiom: `runems` and `EmsControl`."""
