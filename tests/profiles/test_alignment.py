@@ -39,6 +39,7 @@ def aligned(*sources, **span):
         ("v (gCO₂eq/kWh)", "emissions", 0.002),
         ("v [t/MWh]", "emissions", 2),
         ("v_kg_per_kwh", "emissions", 2),
+        ("v K Wh", "power", 8),
         ("v [%]", "share", 0.02),
         ("v (W/m²)", "share", 0.002),
         ("v [MW]", "plain", 2),

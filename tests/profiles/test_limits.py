@@ -39,6 +39,19 @@ def test_a_small_parquet_file_with_too_many_rows_is_refused(tmp_path):
         read_profiles("a.parquet", folder=tmp_path)
 
 
+def test_a_parquet_file_that_repeats_one_long_text_is_refused(tmp_path):
+    notes = pd.Categorical.from_codes([0] * 3000, ["x" * 100_000])
+    pd.DataFrame({"v": 1.0, "note": notes}).to_parquet(tmp_path / "a.parquet")
+    with pytest.raises(InputError, match="unpacks to 300 MB"):
+        read_profiles("a.parquet", folder=tmp_path)
+
+
+def test_a_column_for_each_of_thousands_of_loads_is_read(read):
+    header = ";".join(f"active power of the load number {n}" for n in range(4000))
+    profiles = read("\n".join([header, ";".join(["0,5"] * 4000), ";".join(["2"] * 4000)]))
+    assert profiles.series("active power of the load number 3999", "x").tolist() == [0.5, 2]
+
+
 def save_workbook(path, cells):
     book = openpyxl.Workbook()
     for place, value in cells.items():

@@ -4,7 +4,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC
-from itertools import accumulate
 from typing import Literal
 
 import numpy as np
@@ -72,7 +71,7 @@ def _fill_dates_down(cells: Sequence[str]) -> Sequence[str]:
     """A spreadsheet may give a date only in the first row of its day."""
     if all(cells) or not cells[0] or any(":" in cell for cell in cells):
         return cells
-    return list(accumulate(cells, lambda above, cell: cell or above))
+    return pd.Series([cell or None for cell in cells]).ffill().tolist()
 
 
 def read_clock(sheet: Sheet, options: ProfileFile, exporter: Exporter) -> Clock:

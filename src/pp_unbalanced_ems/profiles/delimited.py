@@ -48,19 +48,18 @@ def _split(title: str, text: str, separator: str) -> list[Row]:
 
 def _find_separator(text: str) -> str:
     """The separator that parts the first lines into the most numbers and times."""
-    lines = [line for line in text[:_SAMPLE_CHARACTERS].split("\n") if line.strip()][:SAMPLE_ROWS]
+    widest = max(map(len, text[: 10 * _SAMPLE_CHARACTERS].split("\n", 5)[:5]))  # a wide table needs a longer sample
+    lines = [line for line in text[: _SAMPLE_CHARACTERS + 3 * widest].split("\n") if line.strip()][:SAMPLE_ROWS]
     present = [separator for separator in _SEPARATORS if any(separator in line.strip() for line in lines)]
     best, most = "\t", 0  # a lone column is split by what it does not hold
     for separator in present:
         if separator == " " and most:
             break
-        rows = list(
-            csv.reader(
-                (line.replace('"', "") if line.count('"') % 2 else line for line in lines),
-                delimiter=separator,
-                skipinitialspace=True,
-            )
-        )
+        balanced = (line.replace('"', "") if line.count('"') % 2 else line for line in lines)
+        try:
+            rows = list(csv.reader(balanced, delimiter=separator, skipinitialspace=True))
+        except csv.Error:  # a line too long for one cell
+            continue
         kinds = [kinds_of(row) for row in rows]
         values = sum(count_values(row_kinds) for row, row_kinds in zip(rows, kinds, strict=True) if len(row) > 1)
         unparted = sum(map(count_values, kinds)) - values

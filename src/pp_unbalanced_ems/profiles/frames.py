@@ -11,7 +11,7 @@ import pandas as pd
 from ..errors import InputError
 from .limits import check_bytes, check_table
 from .numbers import Stored
-from .sheet import Cells, Sheet
+from .sheet import Cells, Sheet, is_text
 
 
 def cell_text(cell: Any) -> str:
@@ -79,8 +79,5 @@ def read_parquet(title: str, data: bytes) -> Sheet:
     except (pyarrow.ArrowException, OSError, ValueError, KeyError) as error:
         raise InputError(f"{title}: the Parquet file is damaged ({error}). Export it again.") from None
     sheet = read_frame(title, frame)
-    columns = [
-        [cell[:200] if len(cell) > 200 else cell for cell in cells] if isinstance(cells, list) else cells
-        for cells in sheet.columns
-    ]
-    return replace(sheet, columns=columns, form="Parquet")
+    check_bytes(title, sum(sum(map(len, cells)) for cells in sheet.columns if is_text(cells)), "unpacks to")
+    return replace(sheet, form="Parquet")

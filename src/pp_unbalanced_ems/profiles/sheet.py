@@ -24,6 +24,7 @@ Row = Sequence[str]
 Cells = Any  # a sequence of text, an array of floats, or a DatetimeIndex
 
 SAMPLE_ROWS = 300  # the table must begin within this many rows that are not blank
+_LONGEST_LINE = 500  # characters that are kept of a name or a title line
 _TOTAL = re.compile(
     r"\W*(?:grand )?(?:totals?|totale|totaal|sum|summe|somme|gesamt\w*|average|mean|mittel\w*|min|max|m..imum)\b",
     re.IGNORECASE,
@@ -122,7 +123,7 @@ def find_table(title: str, rows: list[Row]) -> Sheet:
         if name or "".join(cells).strip()
     ]
     outside = [*above[: len(above) - header_rows], *(rows[number] for number in filled[last + 1 :])]
-    margins = [" ".join(" ".join(row).split()) for row in outside]
+    margins = [" ".join(" ".join(row)[:_LONGEST_LINE].split()) for row in outside]
     return Sheet(title, [name for name, _ in named], [cells for _, cells in named], np.array(kept) + 1, margins)
 
 
@@ -180,7 +181,7 @@ def _read_header(above: list[Row], usual: str) -> tuple[list[str], int]:
     """The names of the columns, with their units, and how many rows they take."""
     if not above:
         return [], 0
-    lines = [[" ".join(tidy(cell).split()) for cell in row] for row in above[-2:]]
+    lines = [[" ".join(tidy(cell[:_LONGEST_LINE]).split()) for cell in row] for row in above[-2:]]
     lines[-1][0] = lines[-1][0].lstrip("# ")
     names = lines[-1]
     if len(lines) == 1:

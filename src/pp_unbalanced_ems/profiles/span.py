@@ -1,6 +1,7 @@
 """A study's `start` and `end`."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -46,9 +47,10 @@ def read_moment(key: str, value: Any) -> Moment | None:
     try:
         stamps = parse_stamps([str(value)], lambda _: key)
     except InputError as error:
-        raise InputError(
-            str(error).split(" Set date_order")[0] + " Write it like 2024-01-31." * ("date_order" in str(error))
-        ) from None
+        advice = re.sub(
+            "Set date_order.*", "Write it like 2024-01-31.", str(error)
+        )  # start and end have no such option
+        raise InputError(advice) from None
     if stamps.end_seconds is not None:
         raise InputError(f'{key} must be one time, not the interval "{value}".')
     wall = (0 if stamps.days is None else stamps.days[0] * DAY) + (0 if stamps.seconds is None else stamps.seconds[0])

@@ -35,7 +35,7 @@ _BEFORE = r"(?:^|[\s_,/(\[-]+)(?:in[\s_])?"
 _PER_ENERGY = rf"(?:(?:{_CENTS}|{_MONEY}|{_MASS})(?:[\s_]?/[\s_]?|[\s_]per[\s_]|_)|per[\s_])[kmg]?wh(?:el?)?"
 _BARE_UNITS = (
     re.compile(rf"{_BEFORE}({_PER_ENERGY})(?![^\W_])", re.IGNORECASE),
-    re.compile(rf"{_BEFORE}([kmg]?wh?|[km]var?|k?w[/_]m\^?[2²]|%|pct|percent|pu)$", re.IGNORECASE),
+    re.compile(rf"{_BEFORE}([kmg]?wh?|[kmg] wh|[km]var?|k?w[/_]m\^?[2²]|%|pct|percent|pu)$", re.IGNORECASE),
     re.compile(rf"(?<!\d){_BEFORE}([kmg]wh?)(?=[\s_,](?!per|m2))", re.IGNORECASE),
 )
 _PRICE_WORD = re.compile(r"price|preis|prix|precio|prezzo|prijs|tarif|cost|lmp", re.IGNORECASE)

@@ -26,7 +26,10 @@ def read_study_file(path: Path) -> dict[str, Any]:
     try:
         keys = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
-        raise InputError(f'The study file "{path}" is not valid TOML: {error}.') from None
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1] if at else ""
+        shown = f" The line reads {line!r:.120}." if line else ""  # as a literal, a no-break space shows
+        raise InputError(f'The study file "{path}" is not valid TOML: {error}.{shown}') from None
     version = keys.pop("format_version", FORMAT_VERSION)
     if version != FORMAT_VERSION or isinstance(version, bool):
         raise InputError(f'"{path}" has format_version {version!r}; this release reads {FORMAT_VERSION}. Upgrade it.')
