@@ -51,7 +51,7 @@ class Case:
     formulation: Formulation
     solver: Solver
     extensions: Sequence[Callable[[Any], object]] = ()  # each is called with every window's model
-    bus_named: Callable[[str], str] = str
+    bus_named: Callable[[str], str] = field(default=str, compare=False)
     objective: Objective = field(default_factory=Objective)
     islanding: Islanding = field(default_factory=Islanding)
     shedding: Sequence[Sheddable] = ()  # each has a block and a plan like an asset's, but no place in the network

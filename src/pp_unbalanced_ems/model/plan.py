@@ -7,6 +7,7 @@ import numpy as np
 
 from ..devices.caps import Relaxed
 from ..feeder.arrays import ComplexArray, RealArray
+from .marginals import Marginals
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Plan:
     mip_gap: float
     rounds: int
     faults: Sequence[str] = field(default_factory=tuple)  # the limits that even this, the best plan, breaks
+    marginals: Sequence[Marginals] = field(default=(), kw_only=True)  # of each window
     relaxed: Sequence[Relaxed] = ()  # the caps on demand response that it exceeds
 
     @property
@@ -51,6 +53,7 @@ def join(plans: Sequence[Plan]) -> Plan:
         mip_gap=max(plan.mip_gap for plan in plans),
         rounds=sum(plan.rounds for plan in plans),
         faults=[fault for plan in plans for fault in plan.faults],
+        marginals=[window for plan in plans for window in plan.marginals],
         relaxed=[cap for plan in plans for cap in plan.relaxed],
     )
 

@@ -15,6 +15,7 @@ from ..model.plan import Plan
 from ..results.schedule import Schedule
 from ..results.validation import NativeSeries, Validation
 from .base import NativeState, Simulator
+from .formers import Formers
 
 _VOLTAGE_MATCH_PU = 1e-5
 _LIMIT_SLACK = 1e-5  # pu of voltage, or share of a rating
@@ -25,7 +26,8 @@ _STATE_VALUES = 2_000_000  # held at once, which bounds the memory of a long stu
 
 def validate(simulator: Simulator, case: Case, plan: Plan, schedule: Schedule) -> Validation:
     check = _Check(case, schedule)
-    for periods, states in _chunks(simulator.replay(schedule, range(schedule.periods)), case.feeder.state_size):
+    replayed = check.formers.completed(simulator.replay(schedule, range(schedule.periods)))
+    for periods, states in _chunks(replayed, case.feeder.state_size):
         check.add(periods, states)
     return check.finish(simulator.name, plan)
 
@@ -40,7 +42,7 @@ def _chunks(states: Iterator[NativeState], state_size: int) -> Iterator[tuple[sl
 class _Check:
     def __init__(self, case: Case, schedule: Schedule) -> None:
         feeder, periods = case.feeder, schedule.periods
-        self._case, self._schedule = case, schedule
+        self._case, self._schedule, self.formers = case, schedule, Formers(case, schedule)
         self._view, self._limits = VoltageView(feeder), LimitSet(feeder, case.limits)
         self._energised = energised_phases(feeder, self._view)
         self._wires = feeder.conductors_of_kind("line", "transformer")
@@ -94,7 +96,7 @@ class _Check:
     def finish(self, simulator: str, plan: Plan) -> Validation:
         case, series, label = self._case, self._series, self._case.profiles.label
         series.grid_kva[:] = self._source_kva.sum(axis=0)
-        faults = list(self._broken_limits(simulator))
+        faults = [*self._broken_limits(simulator), *self.formers.faults(simulator)]
         voltage_error_pu = float(series.voltage_error_pu.max())
         if case.formulation.exact and not voltage_error_pu <= _VOLTAGE_MATCH_PU:
             at = label(int(series.voltage_error_pu.argmax()))
@@ -114,6 +116,8 @@ class _Check:
                 missed, how = asset.excess_kva(native_kva, window), "beyond its limit"
             else:
                 missed, how = np.abs(native_kva - planned_kva), "from its setpoint"
+                if not case.formulation.exact:  # a former has no setpoint: it makes up for the model's error
+                    missed[case.islanding.forming(asset.name, window.span)] = 0
                 power_error_kva = max(power_error_kva, float(missed.max()))
             if not missed.max() <= slack_kva:
                 faults.append(

@@ -10,13 +10,15 @@ from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..errors import EmsWarning, InputError
 from ..results.folder import check_folder
 from .fingerprint import fingerprint
+
+Folder: TypeAlias = str | os.PathLike[str]
 
 FORMAT_VERSION = 1
 _PACKAGE = __name__.partition(".")[0]
@@ -27,7 +29,7 @@ _COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 class Checkpoint:
     """Named pieces, in a subfolder that is named for the digest of `content`. Without a folder it keeps nothing."""
 
-    def __init__(self, folder: str | os.PathLike[str] | None = None, *content: Any) -> None:
+    def __init__(self, folder: Folder | None = None, *content: Any) -> None:
         self._folder: Path | None = None
         if folder is None:
             return

@@ -2,11 +2,17 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
-from ..model.case import Case
+from ..devices.window import Window
+from ..model.case import Carry, Case
 from ..model.plan import Plan
 from ..model.window_model import WindowModel
 from ..parameters import Parameters, Positive
+from ..profiles.table import Profiles
+from .checkpoint import Checkpoint, Folder
+from .fingerprint import fingerprint
+from .workers import Workers
 
 
 class Horizon(Parameters):
@@ -28,14 +34,72 @@ class Horizon(Parameters):
         return counts[0], counts[1]
 
 
-def roll(case: Case, horizon: Horizon | None, allow_violations: bool = False) -> Iterator[Plan]:
-    """The part of each window that is carried out. A window that reaches the study's end is carried out whole."""
-    total = case.profiles.periods
-    length, control = (total, total) if horizon is None else horizon.periods(case.profiles.step_hours)
-    start, carry, model = 0, case.first_carry, None
-    while start < total:
-        model = WindowModel(case, case.window(start, length), carry, model)
-        faults = model.solve(allow_violations)
-        kept = control if model.window.periods_after else model.window.length
-        yield model.plan(kept, faults)
-        start, carry = start + kept, model.carry_after(kept)
+@dataclass(frozen=True)
+class Span:
+    """A window's periods, of which the first `kept` are carried out."""
+
+    start: int
+    length: int
+    kept: int
+
+
+def spans_of(profiles: Profiles, horizon: Horizon | None) -> list[Span]:
+    """A window that reaches the study's end is carried out whole."""
+    total = profiles.periods
+    length, control = (total, total) if horizon is None else horizon.periods(profiles.step_hours)
+    spans = [Span(start, length, control) for start in range(0, total - length, control)]
+    last = len(spans) * control
+    return [*spans, Span(last, total - last, total - last)]
+
+
+def solve_window(
+    case: Case, window: Window, carry: Carry, allow_violations: bool, before: WindowModel | None = None
+) -> tuple[WindowModel, list[str]]:
+    """The solved model, and what it breaks. Every strategy solves its windows through this."""
+    model = WindowModel(case, window, carry, before)
+    return model, model.solve(allow_violations)
+
+
+def roll(
+    case: Case,
+    horizon: Horizon | None,
+    allow_violations: bool = False,
+    workers: Workers | None = None,
+    checkpoint: Folder | None = None,
+) -> Iterator[Plan]:
+    """The part of each window that is carried out.
+
+    Windows that do not overlap are independent for as long as each hands on just what it was given, as they do
+    without storage, timers or moving taps. Those are solved side by side.
+    """
+    spans, workers = spans_of(case.profiles, horizon), workers or Workers(1)
+    store = Checkpoint(checkpoint if len(spans) > 1 else None, case, spans, allow_violations)
+    carry, model, steady, ahead = case.first_carry, None, False, None
+    for k, span in enumerate(spans):
+        if ahead is None and (saved := store.load(f"window-{k}")) is not None:
+            (plan, after), model = saved, None
+        else:
+            if steady:
+                ahead = ahead or workers.map(_solve_apart, (case, carry, allow_violations), spans[k:])
+                plan, after = next(ahead)
+            else:
+                window = case.window(span.start, span.length)
+                model, faults = solve_window(case, window, carry, allow_violations, model)
+                plan, after = _carry_out(model, faults, span)
+            store.save(f"window-{k}", (plan, after))
+        yield plan
+        steady = span.kept == span.length and fingerprint(after) == fingerprint(carry)
+        carry, model, ahead = (after, None, ahead) if steady else (after, model, None)
+
+
+def _solve_apart(shared: tuple[Case, Carry, bool], span: Span) -> tuple[Plan, Carry]:
+    case, carry, allow_violations = shared
+    return _carry_out(*solve_window(case, case.window(span.start, span.length), carry, allow_violations), span)
+
+
+def _carry_out(model: WindowModel, faults: list[str], span: Span) -> tuple[Plan, Carry]:
+    """The carry holds only what the next window can depend on."""
+    carry = model.carry_after(span.kept)
+    states = {name: state for name, state in carry.devices.items() if state}
+    peak_kw = carry.peak_import_kw if "peak_import" in model.model.term else 0.0
+    return model.plan(span.kept, faults), replace(carry, devices=states, peak_import_kw=peak_kw)

@@ -1,0 +1,26 @@
+"""The few multipliers of a solved window from which its nodal prices can be worked out later."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..feeder.arrays import ComplexArray
+from ..formulations.base import Multipliers, Solution
+
+
+@dataclass(frozen=True)
+class Marginals:
+    multipliers: Multipliers | None  # only the quantities that have any; None if the formulation gives none
+    injections: ComplexArray  # (injections, periods), per unit
+
+
+def marginals_of(solution: Solution, periods: int) -> Marginals:
+    """Of the first `periods`."""
+    multipliers = solution.multipliers
+    if multipliers is not None:
+        rows = np.flatnonzero(multipliers.weights[:, :periods].any(axis=1))
+        quantities = [multipliers.quantities[row] for row in rows]
+        multipliers = Multipliers(
+            quantities, multipliers.weights[rows, :periods], int((rows < multipliers.linked).sum())
+        )
+    return Marginals(multipliers, solution.points.injections[:, :periods].copy())

@@ -1,0 +1,101 @@
+"""Nodal prices: what one more kW or kvar of load adds to the objective, by one adjoint power flow in each period."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from ..feeder.arrays import BASE_KVA, ComplexArray, RealArray, incidence
+from ..feeder.network import Feeder
+from ..feeder.powerflow import OperatingPoints
+from ..feeder.quantities import Power, Quantities
+from ..feeder.sensitivity import Sensitivity
+from ..feeder.voltages import phase_voltages
+from ..formulations.base import Multipliers
+from ..model.case import Case
+from ..model.plan import Plan
+from .schedule import Schedule
+from .tables import long_table
+
+_PARTS = ("energy", "losses", "congestion")
+_SOURCE_KINDS = ("grid", "former")
+
+
+def why_no_prices(case: Case, plan: Plan) -> str | None:
+    if plan.faults:
+        return "A schedule that breaks its limits has no prices: they would be the penalties for breaking them."
+    if not plan.marginals or any(window.multipliers is None for window in plan.marginals):
+        return f'This "{case.formulation.kind}" result has no nodal prices. Solve the study with "sequential".'
+    return None
+
+
+def price_table(case: Case, plan: Plan, schedule: Schedule) -> pd.DataFrame:
+    voltages = phase_voltages(case.feeder)
+    pairs = np.array([(*voltage.quantity.at, -1)[:2] for voltage in voltages])
+    across = incidence(pairs, len(case.feeder.nodes))
+    prices = np.empty((len(_PARTS), len(voltages), plan.periods), dtype=complex)  # a load s adds Re(price·s)
+    for t, (split, weights, points) in enumerate(_periods(case, plan, schedule)):
+        sensitivity, rows = Sensitivity(case.flow, points, 0), np.arange(split.quantities.count)
+        sums = (split.padded(weights), split.supply_weights(weights), *split.source_powers())
+        adjoints = np.column_stack([sensitivity.adjoint(split.quantities, rows, own) for own in sums])
+        whole, supply, *by_source = (across @ adjoints / (across @ points.voltages)).T
+        shares = np.abs(np.real(by_source))  # of each source in serving the load
+        energy = split.source_prices(weights) @ shares / shares.sum(axis=0)
+        prices[0, :, t], prices[1, :, t], prices[2, :, t] = energy, supply - energy, whole - supply
+    prices /= BASE_KVA * case.profiles.step_hours
+    values = {}
+    for power, unit, parts in (("p", "kwh", prices.real + 0.0), ("q", "kvarh", 0.0 - prices.imag)):
+        values[f"{power}_price_per_{unit}"] = parts.sum(axis=0)
+        values |= {f"{power}_{name}_per_{unit}": part for name, part in zip(_PARTS, parts, strict=True)}
+    return long_table({"bus": [own.bus for own in voltages], "phase": [own.phase for own in voltages]}, values)
+
+
+def _periods(case: Case, plan: Plan, schedule: Schedule) -> Iterator[tuple["_Split", RealArray, OperatingPoints]]:
+    period = 0
+    for window in plan.marginals:
+        assert window.multipliers is not None
+        split = _Split(case.feeder, window.multipliers)
+        for t, weights in enumerate(window.multipliers.weights.T):
+            now, period = slice(period, period + 1), period + 1
+            demand, injections = schedule.demand.during(now), window.injections[:, [t]]
+            yield split, weights, OperatingPoints(demand, injections, plan.settings[:, now], plan.voltages[:, now])
+
+
+class _Split:
+    """Tells the multipliers that price the sources' power and the losses from the rest, which is congestion.
+
+    Its quantities are the multipliers' own, followed by the active and then the reactive power of each source.
+    """
+
+    def __init__(self, feeder: Feeder, multipliers: Multipliers) -> None:
+        conductors = feeder.conductors_of_kind(*_SOURCE_KINDS)
+        owners = feeder.conductor_branch[conductors]
+        sources = [conductors[owners == branch] for branch in np.unique(owners)]
+        delivered = [Power(own, weight) for weight in (-1.0, 1j) for own in sources]
+        self.quantities = Quantities(feeder, [*multipliers.quantities, *delivered])
+        wires, count = feeder.conductors_of_kind("line", "transformer"), len(multipliers.quantities)
+        self._is_losses = np.zeros(count, dtype=bool)
+        self._to_sources = np.zeros((len(sources), count), dtype=complex)
+        for k, quantity in enumerate(multipliers.quantities[: multipliers.linked]):
+            if isinstance(quantity, Power) and np.isin(quantity.conductors, conductors).all():
+                # The mean over a source's phases: what sets one phase apart is congestion.
+                self._to_sources[:, k] = [
+                    -quantity.weight * np.isin(own, quantity.conductors).mean() for own in sources
+                ]
+            elif isinstance(quantity, Power):
+                self._is_losses[k] = np.array_equal(quantity.conductors, wires)
+
+    def padded(self, weights: RealArray) -> RealArray:
+        return np.append(weights, np.zeros(2 * len(self._to_sources)))
+
+    def source_prices(self, weights: RealArray) -> ComplexArray:
+        """A source that delivers s adds Re(price·s)."""
+        return self._to_sources @ weights
+
+    def supply_weights(self, weights: RealArray) -> RealArray:
+        prices = self.source_prices(weights)
+        return np.concatenate([weights * self._is_losses, prices.real, -prices.imag])
+
+    def source_powers(self) -> RealArray:
+        """For each source, the weights that pick its active power."""
+        return np.eye(len(self._to_sources), self.quantities.count, len(self._is_losses))
