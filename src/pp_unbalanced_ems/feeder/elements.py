@@ -62,6 +62,10 @@ class Tap:
     max_pu: float
     step_pu: float
 
+    @property
+    def neutral_pu(self) -> float:
+        return min(max(1.0, self.min_pu), self.max_pu)
+
 
 @dataclass(frozen=True)
 class CapacitorBank:

@@ -28,7 +28,7 @@ class Controls:
     nominal: Sequence[float] = ()  # a typical value of each sensor
     regulators: Sequence[Regulator] = ()
     capacitors: Sequence[CapacitorControl] = ()
-    # By the state of the switches: the regulators that keep their taps, because an island feeds them from behind
+    # By the state of the switches: the regulators that rest at neutral, because an island feeds them from behind
     blocked: Mapping[tuple[float, ...], frozenset[str]] = field(default_factory=dict)
 
     def acting(self, settings: Sequence[float]) -> Sequence[Regulator]:
@@ -98,6 +98,10 @@ class _Queue:
     def __init__(self, controls: Controls, start: ControlState, hour: float) -> None:
         self._controls, self._hour = controls, hour
         self.settings, self.backwards = list(start.settings), set(start.backwards)
+        self._acting = controls.acting(self.settings)
+        for regulator in controls.regulators if self._acting is not controls.regulators else ():
+            if all(regulator is not other for other in self._acting):
+                self.settings[regulator.setting] = regulator.tap.neutral_pu
         self.panel = Panel(len(controls.sensors))
         self.restless: set[str] = set()
         self._opened: set[str] = set()
@@ -127,7 +131,7 @@ class _Queue:
     def _waiting(self) -> dict[str, tuple[float, int | None, float]]:
         """Each action that a control asks for: its delay, the setting that it changes, and the new value."""
         waiting: dict[str, tuple[float, int | None, float]] = {}
-        for regulator in self._controls.acting(self.settings):
+        for regulator in self._acting:
             backwards, tap_pu = regulator.name in self.backwards, self.settings[regulator.setting]
             if regulator.reversal and regulator.wants_to_turn(self.panel, backwards):
                 waiting[f"{regulator.name} reversal"] = (regulator.reversal.delay_s, None, 0.0)

@@ -15,6 +15,7 @@ from ..feeder.settling import ControlState
 from ..formulations.base import Solution
 from ..solvers.conflicts import Conflict
 from .case import Case
+from .forming import FORMING_CONSTRAINTS
 from .uncontrolled import uncontrolled_flows
 
 BROKEN_PU = 5e-6  # an excess below this is the solver's tolerance
@@ -85,6 +86,11 @@ def _sentence(case: Case, window: Window, start: ControlState, group: Sequence[C
         return f'No dispatch meets the constraint "{component.name}"{during}; the best misses it by {amount:.5g}.'
     if component.ctype is pyo.Var:
         return f"{asset.title}: the limits on {key} contradict each other{during}, by {amount:.5g}."
+    if key in FORMING_CONSTRAINTS:
+        return (
+            f"{asset.title} cannot carry its island{during}: on one phase it is {amount:.5g} "
+            f"{FORMING_CONSTRAINTS[key]} short of what the island needs. Raise its rating or its energy, or shed load."
+        )
     sentence = asset.explain(key, amount, window, during)
     if asset in case.grids and periods:
         sentence += _grid_without_control(case, window, start, asset, periods)

@@ -9,6 +9,7 @@ from ..model.objective import Objective
 from ..parameters import Parameters, Positive, Series
 from ..solvers.options import Solver
 from ..strategies.rolling import Horizon
+from .islands import Island
 
 
 class Loads(Parameters):
@@ -27,5 +28,6 @@ class Settings(Parameters):
     loads: Loads = Loads()
     limits: Limits = Limits()
     objective: Objective = Objective()
+    island: tuple[Island, ...] = ()
     horizon: Horizon | None = None
     solver: Solver = Solver()

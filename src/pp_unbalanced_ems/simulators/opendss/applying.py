@@ -6,10 +6,10 @@ from dss import DSSException
 from ...errors import InputError, some_of
 from ...results.schedule import Schedule
 from .circuit import Circuit
-from .engine import Engine, ask, build_matrix, element_names, objects, reason_of, run
+from .engine import Engine, ask, element_names, objects, reason_of, run
 from .objects import OwnDevices
-from .preparation import in_service
-from .record import ADDED, Record, added, current_values, read_record, storing, undoing
+from .preparation import in_service, moving_switches
+from .record import ADDED, OPENED, Record, added, current_values, read_record, storing, undoing
 from .syntax import OPTIONS, Value, command
 from .units import UNIT_CLASSES
 from .writer import Writer
@@ -24,6 +24,8 @@ def apply_period(engine: Engine, circuit: Circuit, own: OwnDevices, schedule: Sc
     writer = Writer(circuit, own, schedule, present - added(earlier))
     solution = engine.ActiveCircuit.Solution
     setup, settings = writer.setup(present), writer.settings(schedule.settings[:, period])
+    settings += writer.islands.moves(period)
+    opened: Record = {element: {OPENED: places} for element, places in writer.islands.opened(period).items()}
 
     run(engine, undoing(engine, earlier, present))
     loads = objects(engine, "load")
@@ -34,20 +36,24 @@ def apply_period(engine: Engine, circuit: Circuit, own: OwnDevices, schedule: Sc
         "maxiterations": max(solution.MaxIterations, _ITERATIONS),
     }
     edited = {OPTIONS: [*writer.options, *accuracy, "loadmult"], **writer.overwritten()}
+    edited |= {name: ["enabled"] for name in writer.islands.blocked(period)}
     before = current_values(engine, edited | {name: ["kw", "kvar"] for name in edited_loads})
     mode = [] if ask(engine, OPTIONS, "mode") == "Snap" else ["set mode=snapshot"]
-    ours = added(earlier) | {carrier.element for carrier in writer.carriers if carrier.added}
+    switches = moving_switches(engine, sorted(present))
+    ours = (
+        added(earlier) | {carrier.element for carrier in writer.carriers if carrier.added} | {*writer.islands.sources}
+    )
     try:
-        run(engine, [*mode, command(OPTIONS, accuracy), *setup, *powers, *settings])
-        if ours != added(earlier):
-            build_matrix(engine)  # until then, asking a new element for its power crashes OpenDSS
+        run(engine, [*mode, *switches, command(OPTIONS, accuracy), *setup, *powers, *settings])
     except DSSException as error:
+        run(engine, undoing(engine, opened, present))
         run(engine, [command(element, values) for element, values in before.items() if values])
         run(engine, [command(element, {"enabled": "no"}) for element in ours & set(element_names(engine))])
         raise InputError(
             f"OpenDSS refuses period {period}, so its powers are not applied: {reason_of(error)}"
         ) from None
     record: Record = {element: {ADDED: []} for element in sorted(ours)}
+    record |= opened
     for element, values in before.items():
         record[element] = {key: [old, ask(engine, element, key)] for key, old in values.items()}
     run(engine, [storing(engine, record)])

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -23,8 +24,7 @@ _ROUNDING = 1e-4  # of a rating: so much excess is the solver's tolerance, and n
 _TRACE_KW = 1e-9
 _INSIDE_PERCENT = 1e-7
 _BUILT_IN = Device.__module__.rpartition(".")[0]
-# What has to be off for an object to deliver its setpoint, and the value that turns it off
-_OBEDIENT: dict[str, Value] = {"model": 1, "balanced": "no", "limitcurrent": "no", "pfpriority": "no", "dispvalue": 0}
+_CAPS = {"kva", "kvarmax", "kvarmaxabs", "kwrated", "pmpp"}
 
 
 @dataclass(frozen=True)
@@ -56,20 +56,21 @@ class Carriers:
         if placed.element is not None:
             unit, original = self._own[placed.element]
             if equal and np.array_equal(pairs, unit.pairs) and unit.kind in (kind, "generator"):
-                constants = self._amendments(unit, original, device)
-                return [Carrier(unit.element, False, constants, self._series(unit.kind, scheduled, unit))]
+                rated = device if _outgrows(unit.kind, device, original) else original
+                constants = (_ratings(unit.kind, device) if rated is device else {}) | self._obedience(unit)
+                return [Carrier(unit.element, False, constants, self._series(unit.kind, scheduled, rated, unit))]
             carriers.append(Carrier(unit.element, False, {"enabled": "no"}))
         elif equal and kind and (wiring := self._wiring(pairs)):
             constants = wiring | _ratings(kind, device) | _FRESH[kind]
-            return [Carrier(self._name(kind, device.name), True, constants, self._series(kind, scheduled, None))]
+            return [Carrier(self.free_name(kind, device.name), True, constants, self._series(kind, scheduled, device))]
         for k, power in enumerate(power_kva):
             rating: dict[str, Value] = {"kva": max(float(np.abs(power).max(initial=0)), 1.0)}
             constants = (self._wiring(pairs[[k]]) or {}) | rating | _FRESH["generator"]
-            name = self._name("generator", device.name if len(pairs) == 1 else f"{device.name}_{k + 1}")
+            name = self.free_name("generator", device.name if len(pairs) == 1 else f"{device.name}_{k + 1}")
             carriers.append(Carrier(name, True, constants, {"kw": power.real, "kvar": power.imag}))
         return carriers
 
-    def _name(self, kind: str, wanted: str) -> str:
+    def free_name(self, kind: str, wanted: str) -> str:
         stem = name = f"{kind}.{re.sub(r'[^a-z0-9_-]', '_', wanted.lower())}"
         count = 1
         while name in self._taken:
@@ -103,28 +104,33 @@ class Carriers:
         across = np.abs(ends[:, 0] - ends[:, 1]) / rated_pu
         return max(float(across.min(initial=1)) - _BAND_MARGIN_PU, 0.01), float(across.max(initial=1)) + _BAND_MARGIN_PU
 
-    def _amendments(self, unit: Unit, original: Device, device: Device) -> dict[str, Value]:
-        """What has to change in one of the user's objects: no more than the schedule needs."""
-        own, before = unit.properties, _ratings(unit.kind, original)
-        changes = {key: value for key, value in _ratings(unit.kind, device).items() if value != before[key]}
-        changes |= {key: off for key, off in _OBEDIENT.items() if key in own and own[key] != (off != "no" and off)}
+    def _obedience(self, unit: Unit) -> dict[str, Value]:
+        """What has to change in one of the user's objects for it to deliver its setpoints."""
+        own = unit.properties
+        changes: dict[str, Value] = {key: "no" for key in ("balanced", "limitcurrent", "pfpriority") if own.get(key)}
+        changes |= {key: value for key, value in (("model", 1), ("dispvalue", 0)) if own.get(key, value) != value}
         if unit.kind == "storage" and own["dispmode"] != "External":
             changes["dispmode"] = "external"
         lowest, highest = self._voltage_range(unit.pairs, unit.rated_pu)
         changes |= {"vminpu": lowest} if lowest < own["vminpu"] else {}
         return changes | ({"vmaxpu": highest} if highest > own["vmaxpu"] else {})
 
-    def _series(self, kind: str, scheduled: DeviceSchedule, unit: Unit | None) -> dict[str, RealArray]:
+    def _series(
+        self, kind: str, scheduled: DeviceSchedule, rated: Device, unit: Unit | None = None
+    ) -> dict[str, RealArray]:
+        """`rated` has the object's ratings, which a study's device may stay below."""
         device, power = scheduled.placed.device, scheduled.power_kva.sum(axis=0)
-        if kind == "storage" and isinstance(device, Storage) and device.kva:
-            power = _within(power, device.kva)
-            return {**_battery(device, power.real, scheduled.series.get("energy_kwh")), "kvar": power.imag}
-        if kind == "pvsystem" and isinstance(device, PV) and device.kw:
-            power = _within(power, device.rating_kva)
+        if kind == "storage" and isinstance(device, Storage) and isinstance(rated, Storage) and rated.kva:
+            power, soc = _within(power, rated.kva), np.full(len(power), device.soc_initial)
+            if "energy_kwh" in scheduled.series:
+                soc[1:] = scheduled.series["energy_kwh"][: len(power) - 1] / device.capacity_kwh
+            return {**_battery(rated, power.real, 100 * soc), "kvar": power.imag}
+        if kind == "pvsystem" and isinstance(device, PV) and isinstance(rated, PV) and rated.kw:
+            power = _within(power, rated.rating_kva)
             available = self._schedule.profiles.series(device.available or 0.0, device.title, "share")[: len(power)]
-            share = np.maximum(power.real, 0) / device.kw
+            share = np.maximum(power.real, 0) / rated.kw
             sun = np.maximum(available, share)
-            irradiance = sun if unit is None else _irradiance(unit, device, sun, power != 0)
+            irradiance = sun if unit is None else _irradiance(unit, rated, sun, power != 0)
             return {"irradiance": irradiance, "%pmpp": 100 * share, "kvar": power.imag}
         return {"kw": power.real, "kvar": power.imag}
 
@@ -172,17 +178,22 @@ def _ratings(kind: str, device: Device) -> dict[str, Value]:
     }
 
 
+def _outgrows(kind: str, device: Device, original: Device) -> bool:
+    """Whether a study lets a device do what its object's ratings forbid. Narrower limits are the study's alone."""
+    new: Any = _ratings(kind, device)
+    old: Any = _ratings(kind, original)
+    wider = any(new[key] > old[key] * (1 + 1e-9) for key in new.keys() & _CAPS)
+    return wider or new.get("%reserve", 0) < old.get("%reserve", 0)
+
+
 def _within(power_kva: ComplexArray, kva: float) -> ComplexArray:
     """An inverter answers the least excess by cutting P alone, which near full Q is a large cut."""
     excess = np.abs(power_kva) / (kva * (1 - 1e-12))
     return power_kva / np.where((excess > 1) & (excess < 1 + _ROUNDING), excess, 1.0)
 
 
-def _battery(storage: Storage, p_kw: RealArray, energy_kwh: RealArray | None) -> dict[str, RealArray]:
+def _battery(storage: Storage, p_kw: RealArray, percent: RealArray) -> dict[str, RealArray]:
     """The charge at each period's start, and the power. At its reserve or when full, OpenDSS would idle."""
-    percent = np.full(len(p_kw), 100 * storage.soc_initial)
-    if energy_kwh is not None:
-        percent[1:] = 100 * energy_kwh[: len(p_kw) - 1] / storage.capacity_kwh
     idles = np.abs(p_kw + storage.idle_kw) < _TRACE_KW
     kw = np.where(idles, 0.0, np.where(p_kw == 0, -_TRACE_KW, p_kw))  # kw=0 means idling, which draws idle_kw
     percent = np.where(kw > 0, np.maximum(percent, 100 * storage.soc_min + _INSIDE_PERCENT), percent)

@@ -10,11 +10,13 @@ import numpy as np
 
 from ...errors import InputError
 from .engine import Engine, ask, objects
+from .islands import switching
 from .syntax import OPTIONS, command
 
 FORMAT_VERSION = 1
 _CURVE = "xycurve.pp_ems_record"
 ADDED = "added"  # in place of a property: the element is not the user's
+OPENED = "opened"  # likewise: an island has opened it; lists the terminals or conductors
 
 Record = dict[str, dict[str, list[str]]]  # element → property → the user's value and the one written over it
 
@@ -53,6 +55,9 @@ def undoing(engine: Engine, record: Record, present: set[str]) -> list[str]:
             continue
         if ADDED in values:
             commands.append(command(element, {"enabled": "no"}))
+            continue
+        if OPENED in values:
+            commands += [switching(element, map(int, place.split(".")), "close") for place in values[OPENED]]
             continue
         own = {key: old for key, (old, new) in values.items() if ask(engine, element, key) == new}
         if "kw" in values and "kvar" in own and "kw" not in own and element.startswith("load."):

@@ -6,6 +6,7 @@ from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ...results.schedule import Schedule
 from .branches import switching
 from .circuit import Circuit
+from .islands import IslandCommands
 from .objects import Carriers, OwnDevices
 from .syntax import OPTIONS, Value, command, quoted
 
@@ -22,6 +23,7 @@ class Writer:
         self.by_device = [chooser.of(device) for device in schedule.devices]
         self.carriers = [carrier for carriers in self.by_device for carrier in carriers]
         self.controls_on = schedule.local_controls and bool(circuit.controls)
+        self.islands = IslandCommands(circuit.feeder, schedule.islanding, chooser.free_name, self.controls_on)
         self.load_kva: ComplexArray = circuit.loads.nominal_kva  # as the circuit now has them
         self._settings: RealArray = np.full(len(circuit.feeder.initial_settings), np.nan)
 
@@ -44,7 +46,7 @@ class Writer:
 
     def setup(self, present: frozenset[str] | set[str]) -> list[str]:
         """What holds for every period, for a circuit that has the elements in `present`."""
-        return [command(OPTIONS, self.options)] + [
+        return [command(OPTIONS, self.options), *self.islands.setup(present)] + [
             command(carrier.element, carrier.constants, "edit" if carrier.element in present else "new")
             for carrier in self.carriers
             if carrier.constants
@@ -61,7 +63,7 @@ class Writer:
 
     def settings(self, values: RealArray) -> list[str]:
         """Taps and capacitor steps."""
-        feeder, commands = self._circuit.feeder, []
+        feeder, commands, values = self._circuit.feeder, [], values[: len(self._settings)]
         for k in np.flatnonzero(values != self._settings).tolist():
             if k < len(feeder.taps):
                 tap = feeder.taps[k]
@@ -79,8 +81,12 @@ class Writer:
         return self.settings(schedule.settings[:, period - 1] if period else self._circuit.feeder.initial_settings)
 
     def scheduled_settings(self, period: int) -> list[str]:
-        """In a run of periods: nothing if the controls find the settings themselves."""
-        return [] if self.controls_on else self.settings(self._schedule.settings[:, period])
+        """In a run of periods: the islands' switches, and the other settings unless the controls find them."""
+        settings = [] if self.controls_on else self.settings(self._schedule.settings[:, period])
+        blocked = self.islands.blocked(period)
+        for tap in (control.tap for control in self._circuit.controls.regulators if control.name in blocked):
+            settings.append(command(f"transformer.{tap.transformer}", {"wdg": tap.winding, "tap": tap.neutral_pu}))
+        return self.islands.moves(period) + settings
 
     def powers(self, period: int) -> tuple[list[str], list[str]]:
         """The commands for the clock, the loads and the devices; and the loads among what they edit."""

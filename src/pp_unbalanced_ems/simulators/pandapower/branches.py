@@ -13,7 +13,7 @@ from .sequences import ROTATION, balanced, in_phases, opened, pi_section
 from .tables import BASE_MVA, Net, flags, named, numbers, refuse, texts, warn
 from .transformers import plain_tap_changers, trafo3w_admittances, trafo_admittances
 
-_VOLTAGE_FACTOR = 1.1  # c of IEC 60909, which runpp_3ph puts into a grid's impedance
+VOLTAGE_FACTOR = 1.1  # c of IEC 60909, which runpp_3ph puts into a grid's impedance
 # An ideal source sags by this much at full load. A stiffer one would drown its own current in rounding.
 _SOURCE_SAG_PU = 2e-8
 _UNRATED_KA = 1e4  # converted cases carry 99999 for none
@@ -163,7 +163,7 @@ class Branches:
         """The zero and negative-sequence admittance of each external grid."""
         net, buses, grid = self._net, self._buses, self._net.ext_grid
         negative = (
-            numbers(grid, "s_sc_max_mva") / _VOLTAGE_FACTOR * np.exp(-1j * np.arctan2(1, numbers(grid, "rx_max")))
+            numbers(grid, "s_sc_max_mva") / VOLTAGE_FACTOR * np.exp(-1j * np.arctan2(1, numbers(grid, "rx_max")))
         )
         zero = 1 / ((1 / negative).imag * numbers(grid, "x0x_max") * (numbers(grid, "r0x0_max") + 1j))
         for table in ("shunt", "ward"):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...feeder.arrays import ComplexArray, IntArray, RealArray
+from .islands import Former, add_sources, switch_sources
 from .powers import CONNECTED, connect_in_wye, drawn_mva, in_delta, sign_of, unconnected
 from .record import COMPANIONS, OWNER, RECORD, new_record
 from .series import POWER_COLUMNS, Values
@@ -28,6 +29,7 @@ class Changes:
 
     def __init__(self, values: Values, three_phase: bool, periods: int) -> None:
         self.companions: list[Companion] = []
+        self.formers: list[Former] = []
         self._values, self._three_phase, self._periods = values, three_phase, periods
         self._inputs: dict[tuple[str, str], RealArray] = {}  # (rows, periods), of the whole table
         self._wanted: dict[tuple[str, str], RealArray] = {}  # likewise, with the setpoints
@@ -45,6 +47,9 @@ class Changes:
 
     def set(self, table: str, rows: IntArray, column: str, values: RealArray | float) -> None:
         self._column(table, column)[rows] = values
+
+    def clear(self, table: str, row: int, flag: str, periods: np.ndarray) -> None:
+        self._column(table, flag)[row, periods] = 0
 
     def scale(self, table: str, rows: IntArray, factors: RealArray) -> None:
         self._column(table, "scaling")[rows] *= factors
@@ -74,6 +79,8 @@ class Changes:
         if self._three_phase:
             for table in CONNECTED:
                 connect_in_wye(net[table], unconnected(net[table]))
+        if self.formers:
+            add_sources(net, self.formers)
         if not self.companions:
             return
         frame = net[COMPANIONS]
@@ -97,6 +104,8 @@ class Changes:
         for table, column in self._wanted if columns is None else columns:
             rows = net[table].index.get_indexer(self._values.net[table].index)
             _assign(net[table], rows, column, self._wanted[table, column][:, period])
+        if self.formers:
+            switch_sources(net, self.formers, period)
         if self.companions:
             mva = np.array([companion.mva[:, period] for companion in self.companions])
             for port, (p_column, q_column) in zip(mva.T, _PORT_COLUMNS, strict=True):
@@ -156,4 +165,4 @@ def _assign(frame: pd.DataFrame, rows: IntArray, column: str, values: RealArray)
     whole = (
         column in ("step", "tap_pos") and isinstance(dtype, np.dtype) and dtype.kind in "iu" and not (merged % 1).any()
     )
-    frame[column] = merged.astype(bool if column == "in_service" else dtype if whole else float)
+    frame[column] = merged.astype(bool if column in ("in_service", "closed") else dtype if whole else float)

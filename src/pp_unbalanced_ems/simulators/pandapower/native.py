@@ -60,7 +60,10 @@ class Native:
             f"pandapower's {'runpp_3ph' if self._reading.three_phase else 'runpp'} does not converge {when}."
         )
 
-    def state(self, voltages: ComplexArray, devices: Sequence[DeviceSchedule], period: int) -> NativeState:
+    def state(
+        self, voltages: ComplexArray, devices: Sequence[DeviceSchedule], period: int, opened: Collection[int] = ()
+    ) -> NativeState:
+        """`opened` are the branches that islands have taken out of service."""
         reading, net = self._reading, self._net
         dials = reading.branches.dials
         settings = np.array([(net[dial.table][dial.column].iat[dial.row] - dial.offset) / dial.gain for dial in dials])
@@ -81,7 +84,7 @@ class Native:
                 table, row = reading.units.rows[placed.element]
                 device_kva[k] += injected[table][row]
         return NativeState(
-            voltages, self._currents(), settings, device_kva, self._source_kva(voltages, settings, injected)
+            voltages, self._currents(), settings, device_kva, self._source_kva(voltages, settings, injected, opened)
         )
 
     def _run(self, warm: bool, gens_changed: bool) -> ComplexArray:
@@ -123,7 +126,7 @@ class Native:
         kva, running = np.zeros(len(hubs), dtype=complex), np.zeros(len(hubs), dtype=bool)
         for scheduled in devices:
             table, row = reading.units.rows.get(scheduled.placed.element or "", ("", 0))
-            if table == "gen":
+            if table == "gen" and self._net.gen.in_service.iat[row]:
                 kva[row], running[row] = scheduled.power_kva[:, period].sum(), True
         if not running.any():
             return kva
@@ -133,7 +136,7 @@ class Native:
         return running * (native_kw + 1j * (kva.imag + surplus_kvar[hubs]))
 
     def _source_kva(
-        self, voltages: ComplexArray, settings: RealArray, injected: dict[str, ComplexArray]
+        self, voltages: ComplexArray, settings: RealArray, injected: dict[str, ComplexArray], opened: Collection[int]
     ) -> ComplexArray:
         """The balance of each slack bus at pandapower's voltages.
 
@@ -142,11 +145,13 @@ class Native:
         feeder, slack = self._reading.feeder, self._reading.buses.slack
         currents = self._flow.states(voltages[:, None], settings[:, None])[len(voltages) :, 0]
         conductors = feeder.conductors_of_kind("line", "transformer", "capacitor")
+        conductors = conductors[~np.isin(feeder.conductor_branch[conductors], list(opened))]
         nodes, drawn = feeder.conductor_nodes[conductors], np.zeros(len(voltages) // 3, dtype=complex)
         np.add.at(drawn, nodes // 3, BASE_KVA * voltages[nodes] * currents[conductors].conj())
         for table, kva in injected.items():
             np.subtract.at(drawn, self._hubs[table], kva)
-        return np.asarray(drawn[slack] / np.bincount(slack)[slack])
+        working = [k not in opened for k, branch in enumerate(feeder.branches) if branch.kind == "grid"]
+        return np.asarray(working * drawn[slack] / np.maximum(np.bincount(slack, working), 1)[slack])
 
 
 def _phasors(results: Net, phase: str) -> ComplexArray:

@@ -33,7 +33,8 @@ def take_back(net: Net) -> None:
         cells, rows = cells[rows >= 0], rows[rows >= 0]
         untouched = np.isclose(values[rows], numbers(cells, "written"), rtol=1e-9, atol=1e-14)  # JSON rounds
         values[rows[untouched]] = numbers(cells, "before")[untouched]
-        net[table][column] = values
+        net[table][column] = values.astype(bool) if net[table][column].dtype == bool else values
     net.pop(RECORD, None)
-    if OWNER in net[COMPANIONS]:
-        net[COMPANIONS] = net[COMPANIONS][texts(net[COMPANIONS], OWNER) == ""].drop(columns=OWNER)
+    for table in (COMPANIONS, "ext_grid"):  # an island's former has an ext_grid
+        if OWNER in net[table]:
+            net[table] = net[table][texts(net[table], OWNER) == ""].drop(columns=OWNER)

@@ -10,6 +10,7 @@ from ...errors import InputError
 from ...feeder.arrays import GROUND, ComplexArray, IntArray, RealArray
 from ...results.schedule import DeviceSchedule, Schedule
 from .changes import Changes, Companion
+from .islands import Former, cell_of
 from .loads import SCALED
 from .powers import in_delta, times, voltage_factors
 from .reading import Reading
@@ -17,14 +18,14 @@ from .record import RECORD, take_back
 from .series import POWER_COLUMNS, Values
 from .tables import Net, named, open_net, refuse
 
-_WRITTEN = (*POWER_COLUMNS, "trafo", "shunt", "ext_grid", "poly_cost")
+_WRITTEN = (*POWER_COLUMNS, "trafo", "shunt", "ext_grid", "poly_cost", "line", "switch", "trafo3w", "impedance")
 
 
 def changes_for(reading: Reading, values: Values, schedule: Schedule, periods: slice) -> Changes:
     """`values` cover the schedule's periods."""
     voltages_pu = np.abs(schedule.voltages[::3, periods])  # by bus
     changes = Changes(values.during(periods), reading.three_phase, voltages_pu.shape[1])
-    for dial, setting in zip(reading.branches.dials, schedule.settings[:, periods], strict=True):
+    for dial, setting in zip(reading.branches.dials, schedule.settings[:, periods], strict=False):
         changes.set_input(dial.table, np.array([dial.row]), dial.column, np.round(dial.offset + dial.gain * setting, 9))
 
     for table, mva in reading.fixed.by_table(schedule.demand.during(periods)).items():
@@ -51,7 +52,20 @@ def changes_for(reading: Reading, values: Values, schedule: Schedule, periods: s
             hubs = reading.buses.of("gen")[rows]
             off_slack = ~np.isin(hubs, reading.buses.slack)
             changes.set("gen", rows[off_slack], "vm_pu", voltages_pu[hubs[off_slack]])
+    _add_islands(reading, changes, schedule, periods)
     return changes
+
+
+def _add_islands(reading: Reading, changes: Changes, schedule: Schedule, periods: slice) -> None:
+    elements = {scheduled.placed.device.name: scheduled.placed.element for scheduled in schedule.devices}
+    for island in schedule.islanding.islands:
+        forming = island.islanded[periods]
+        changes.formers.append(Former(island, reading.net.bus.index[island.phases[0] // 3], forming))
+        out = [reading.feeder.branches[k].name for k in island.opened]
+        # A gen would go on holding the voltage beside the ext_grid that stands for it.
+        out += [name for name in [elements[island.former]] if name and name.startswith("gen.")]
+        for table, row, flag in (cell_of(reading.net, name) for name in out):
+            changes.clear(table, row, flag, forming)
 
 
 def _by_connection(
