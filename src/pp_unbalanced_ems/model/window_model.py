@@ -17,6 +17,7 @@ from .assets import add_exchange, add_powers, build_asset
 from .case import Carry, Case
 from .diagnosis import broken_constraints, broken_limits
 from .forming import add_forming, formed_kva, unless_forming
+from .marginals import marginals_of
 from .objective import add_objective, peak_import_kw
 from .plan import AssetPlan, Plan
 from .quantities import across, add_network_quantities, on_demand
@@ -124,7 +125,8 @@ class WindowModel:
         for own in case.shedding:
             assets[own.name] = shedding_plan(blocks[own.name], own, case.demand, window, periods)
         relaxed = [cap for name, block in blocks.items() for cap in exceeded_caps(name, block, window, periods)]
-        return Plan(assets, settings, voltages, solution.converged, solution.mip_gap, solution.rounds, faults, relaxed)
+        outcome = solution.converged, solution.mip_gap, solution.rounds, faults, relaxed
+        return Plan(assets, settings, voltages, *outcome, marginals=[marginals_of(solution, periods)])
 
     def carry_after(self, periods: int) -> Carry:
         """The state once the first `periods` of the solved window have been carried out."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..feeder.arrays import BASE_KVA, ComplexArray, RealArray, incidence
+from ..feeder.arrays import BASE_KVA, GROUND, ComplexArray, RealArray, incidence
 from ..feeder.network import Feeder
 from ..feeder.powerflow import OperatingPoints
 from ..feeder.quantities import Power, Quantities
@@ -18,6 +18,7 @@ from .schedule import Schedule
 from .tables import long_table
 
 _PARTS = ("energy", "losses", "congestion")
+_UNASKED_ROWS = 100_000
 _SOURCE_KINDS = ("grid", "former")
 
 
@@ -29,9 +30,14 @@ def why_no_prices(case: Case, plan: Plan) -> str | None:
     return None
 
 
+def wants_prices(case: Case, plan: Plan) -> bool:
+    """Whether a run folder gets them unasked."""
+    return plan.voltages.size <= _UNASKED_ROWS and why_no_prices(case, plan) is None
+
+
 def price_table(case: Case, plan: Plan, schedule: Schedule) -> pd.DataFrame:
     voltages = phase_voltages(case.feeder)
-    pairs = np.array([(*voltage.quantity.at, -1)[:2] for voltage in voltages])
+    pairs = np.array([(*voltage.quantity.at, GROUND)[:2] for voltage in voltages])
     across = incidence(pairs, len(case.feeder.nodes))
     prices = np.empty((len(_PARTS), len(voltages), plan.periods), dtype=complex)  # a load s adds Re(price·s)
     for t, (split, weights, points) in enumerate(_periods(case, plan, schedule)):
@@ -77,13 +83,13 @@ class _Split:
         self._is_losses = np.zeros(count, dtype=bool)
         self._to_sources = np.zeros((len(sources), count), dtype=complex)
         for k, quantity in enumerate(multipliers.quantities[: multipliers.linked]):
-            if isinstance(quantity, Power) and np.isin(quantity.conductors, conductors).all():
+            if not isinstance(quantity, Power):
+                continue
+            into = quantity.conductors[feeder.conductor_nodes[quantity.conductors] != GROUND]
+            self._is_losses[k] = len(into) > 0 and np.array_equal(into, wires)
+            if np.isin(into, conductors).all():
                 # The mean over a source's phases: what sets one phase apart is congestion.
-                self._to_sources[:, k] = [
-                    -quantity.weight * np.isin(own, quantity.conductors).mean() for own in sources
-                ]
-            elif isinstance(quantity, Power):
-                self._is_losses[k] = np.array_equal(quantity.conductors, wires)
+                self._to_sources[:, k] = [-quantity.weight * np.isin(own, into).mean() for own in sources]
 
     def padded(self, weights: RealArray) -> RealArray:
         return np.append(weights, np.zeros(2 * len(self._to_sources)))

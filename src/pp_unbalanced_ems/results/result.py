@@ -19,6 +19,7 @@ from ..model.plan import Plan
 from ..model.uncontrolled import uncontrolled_flows
 from . import operation, tables
 from .folder import Content, write_run
+from .prices import price_table, wants_prices, why_no_prices
 from .schedule import Schedule
 from .validation import Validation
 
@@ -144,6 +145,13 @@ class Result:
         return tables.long_table({"branch": series.rated_branches}, {"loading_percent": series.loading_percent})
 
     @cached_property
+    def prices(self) -> pd.DataFrame:
+        """period, bus, phase, p_price_per_kwh, q_price_per_kvarh, and the energy, losses and congestion in each."""
+        if reason := why_no_prices(self._case, self._plan):
+            raise InputError(reason)
+        return price_table(self._case, self._plan, self._schedule)
+
+    @cached_property
     def uncontrolled(self) -> Uncontrolled | None:
         """None if the network has no power flow without control."""
         case, start = self._case, self._case.first_carry.controls
@@ -201,11 +209,12 @@ class Result:
             raise InputError(f"period must be a whole number from 0 to {self._plan.periods - 1}, not {period!r}.")
         return self._writer.apply(network, self._schedule, int(period))
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the run folder, whole or not at all."""
-        write_run(Path(folder), self.summary(), self._files())
+    def save(self, folder: str | os.PathLike[str], *, prices: bool | None = None) -> None:
+        """Write the run folder, whole or not at all. By default it has prices.csv unless that would be large."""
+        write_run(Path(folder), self.summary(), self._files(prices))
 
-    def _files(self) -> dict[str, Content]:
+    def _files(self, prices: bool | None = None) -> dict[str, Content]:
         always, where_they_apply = ("setpoints", "voltages", "devices", "periods"), ("taps", "capacitors", "loading")
         names = [*always, *(name for name in (*where_they_apply, *operation.TABLES) if len(getattr(self, name)))]
+        names += ["prices"] * (wants_prices(self._case, self._plan) if prices is None else prices)
         return {f"{name}.csv": getattr(self, name) for name in names} | self._writer.files(self._schedule)

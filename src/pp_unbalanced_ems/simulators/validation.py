@@ -24,9 +24,12 @@ _POWER_MATCH = 1e-4  # of a device's largest power, besides one watt
 _STATE_VALUES = 2_000_000  # held at once, which bounds the memory of a long study
 
 
-def validate(simulator: Simulator, case: Case, plan: Plan, schedule: Schedule) -> Validation:
+def validate(
+    simulator: Simulator, case: Case, plan: Plan, schedule: Schedule, replay: Iterator[NativeState] | None = None
+) -> Validation:
+    """`replay` gives the simulator's state in each period, if the caller has its own way to get them."""
     check = _Check(case, schedule)
-    replayed = check.formers.completed(simulator.replay(schedule, range(schedule.periods)))
+    replayed = check.formers.completed(replay or simulator.replay(schedule, range(schedule.periods)))
     for periods, states in _chunks(replayed, case.feeder.state_size):
         check.add(periods, states)
     return check.finish(simulator.name, plan)

@@ -29,7 +29,9 @@ from ..results.schedule import DeviceSchedule, Schedule
 from ..simulators.opening import open_network, take_element_profiles
 from ..simulators.validation import validate
 from ..solvers.options import Solver
+from ..strategies.replaying import replay_in_pieces
 from ..strategies.rolling import Horizon, roll
+from ..strategies.workers import Workers
 from .file import read_study_file
 from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
 from .islands import Island, resolve_islands, with_formers
@@ -149,22 +151,30 @@ class Study:
         solver: Solver | str | None = None,
         allow_violations: bool = False,
         progress: Callable[[int, int], object] | None = None,
+        workers: int | None = None,
+        scheduler: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Result:
         """The cheapest schedule, validated by the simulator.
 
         If none keeps the limits it raises `InfeasibleError`, or with `allow_violations` returns the one that breaks
         them least. `progress(done, total)` is told the number of periods after each window.
+
+        Independent solves go to `workers` local processes, by default once that pays, or to the Dask `scheduler`.
+        A run keeps what it has finished in the folder `checkpoint`, and resumes from there.
         """
         started = time.perf_counter()
         if model is not None:
             built = self._built(model, formulation, solver)
             return self._result(built.case, built.plan(built.window.length, built.solve(allow_violations)), started)
-        case, plans = self._case(formulation, solver), []
-        for plan in roll(case, self._settings.horizon, allow_violations):
-            plans.append(plan)
-            if progress is not None:
-                progress(sum(plan.periods for plan in plans), case.profiles.periods)
-        return self._result(case, join(plans), started)
+        with Workers(workers, scheduler) as pool:
+            case, plans, done = self._case(formulation, solver), [], 0
+            for plan in roll(case, self._settings.horizon, allow_violations, pool, checkpoint):
+                plans.append(plan)
+                done += plan.periods
+                if progress is not None:
+                    progress(done, case.profiles.periods)
+            return self._result(case, join(plans), started, pool)
 
     def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:
         simulator, settings = self._simulator, self._settings
@@ -218,9 +228,10 @@ class Study:
         schedule = Schedule(case.profiles, demand, scale, devices, plan.settings, local, plan.voltages)
         return with_formers(schedule, case.islanding.since(start))
 
-    def _result(self, case: Case, plan: Plan, started: float) -> Result:
+    def _result(self, case: Case, plan: Plan, started: float, workers: Workers | None = None) -> Result:
         schedule = self._schedule(case, plan)
-        validation = validate(self._simulator, case, plan, schedule)
+        replay = replay_in_pieces(self._simulator, case, schedule, workers or Workers(1))
+        validation = validate(self._simulator, case, plan, schedule, replay)
         if validation.faults and not plan.faults:
             warnings.warn(f"The schedule failed validation. {' '.join(validation.faults)}", EmsWarning, stacklevel=3)
         return Result(case, plan, schedule, validation, self._simulator, time.perf_counter() - started)
