@@ -97,6 +97,8 @@ def read_branches(engine: Engine, numbering: Numbering, names: Collection[str]) 
         if group == "line":
             rated_amps[:] = element.NormalAmps if element.NormalAmps > 0 else np.inf
         elif kind == "transformer":
+            if group == "autotrans":
+                _join_windings(admittance, nodes, element.NumPhases)
             rated_amps = _winding_amps(engine, name, "normhkva" in typed[name], element.NumPhases, len(nodes))
         elif kind in ("grid", "current_source"):
             norton = -phasors(element.Currents) / base_amps  # what it drives into a short circuit
@@ -109,6 +111,14 @@ def read_branches(engine: Engine, numbering: Numbering, names: Collection[str]) 
 def _admittance(element: Any, base_volts: RealArray) -> ComplexArray:
     siemens = phasors(element.Yprim).reshape(len(base_volts), -1).T  # OpenDSS stores it column after column
     return siemens * (base_volts[:, None] * (base_volts / (1e3 * BASE_KVA)))
+
+
+def _join_windings(admittance: ComplexArray, nodes: IntArray, phases: int) -> None:
+    """An autotransformer's series winding ends on the low side, whose terminal carries both windings' currents."""
+    series_end, low_side = slice(phases, 2 * phases), slice(2 * phases, 3 * phases)
+    if np.array_equal(nodes[series_end], nodes[low_side]):
+        admittance[low_side] += admittance[series_end]
+        admittance[series_end] = 0
 
 
 def numbers_in(text: str) -> list[float]:

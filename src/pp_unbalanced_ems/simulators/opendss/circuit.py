@@ -91,7 +91,7 @@ def _study_fault(engine: Engine, dispatchers: list[str]) -> str | None:
         kinds = dict.fromkeys(name.partition(".")[0] for name in dispatchers)
         remedy = " and ".join(f'"batchedit {kind}..* enabled=no"' for kind in kinds)
         return f"{some_of(dispatchers)} would override the schedule's setpoints. Hand its devices over with {remedy}."
-    if ask(engine, OPTIONS, "cktmodel").lower().startswith("pos"):
+    if engine.ActiveCircuit.Settings.CktModel:
         return "cktmodel=positive: a positive-sequence equivalent cannot be scheduled. Use the three-phase circuit."
     return None
 

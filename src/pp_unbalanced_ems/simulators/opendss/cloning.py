@@ -43,7 +43,7 @@ _STATE = {
     "regcontrol": ("vreg", "band", "ptratio", "ctprim", "r", "x", "delay", "maxtapchange", "reversible", "vlimit"),
     "capcontrol": ("type", "onsetting", "offsetting", "ptratio", "ctratio", "delay", "delayoff", "vmin", "vmax"),
 }
-_OPTIONS = ("year", "cktmodel", "longlinecorrection")
+_OPTIONS = ("year", "longlinecorrection")
 
 
 def saved(engine: Engine) -> str:

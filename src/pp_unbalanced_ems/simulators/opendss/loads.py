@@ -67,12 +67,13 @@ def shapes_of(element: Properties, prefix: str = "") -> dict[str, str]:
 
 def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], LoadTable, list[Branch]]:
     """The loads' branches, their table, and the links that ground their star points."""
-    typed = objects(engine, "load", typed_only=True)
+    found = enabled(engine, "load")
+    typed = objects(engine, "load", typed_only=True) if any(map(shapes_of, found.values())) else {}
     loads: list[Load] = []
     branches: list[LoadBranch] = []
     unscaled: list[int] = []
     owner, share, links = [], [], []
-    for name, load in enabled(engine, "load").items():
+    for name, load in found.items():
         nodes = nodes_of_closed(engine, numbering, name)
         pairs, rated_volts = connection(load, nodes)
         kva, status = complex(load["kw"], load["kvar"]), load["status"].lower()
@@ -80,7 +81,7 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
             raise InputError(
                 f"{name}: it needs a positive kV and a finite power; it has {load['kv']:g} kV and {kva:g}."
             )
-        if load["model"] == 8 and "zipv" not in typed[name]:
+        if load["model"] == 8 and not any(load["zipv"]):
             raise InputError(f"{name}: model=8 needs its zipv coefficients.")
         base_volts = numbering.base_volts(nodes, 1)
         power_pu = kva / BASE_KVA / len(pairs)
@@ -93,7 +94,8 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
             branches += [LoadBranch(name, (a, b), rated_volts / base_volts[0], power, law) for a, b in pairs.tolist()]
         owner += [len(loads)] * len(pairs) * len(parts)
         share += [1 / len(pairs)] * len(pairs) * len(parts)
-        ratio = math.copysign(math.tan(math.acos(min(abs(load["pf"]), 1))), load["pf"]) if "pf" in typed[name] else 0.0
+        pf = load["pf"] if "pf" in typed.get(name, ()) else 1.0
+        ratio = math.copysign(math.tan(math.acos(min(abs(pf), 1))), pf)
         loads.append(Load(name, kva, status, shapes_of(load), ratio))
         if load["conn"] == "wye" and nodes[-1] != GROUND and load["rneut"] == load["xneut"] == 0:
             links.append(_grounding(name, nodes[-1], base_volts[-1]))

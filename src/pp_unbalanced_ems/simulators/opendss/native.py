@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 from dss import DSSException
 
-from ...errors import SolveError
+from ...errors import SolveError, some_of
 from ...feeder.arrays import BASE_KVA, ComplexArray, IntArray, RealArray, incidence
 from ...feeder.network import Feeder
 from .branches import Numbering
-from .engine import TOO_MANY_CONTROL_ROUNDS, Engine, activate, build_matrix, forget_solution, phasors, reason_of
+from .engine import TOO_MANY_CONTROL_ROUNDS, Engine, activate, build_matrix, forget_solution, phasors, reason_of, run
 from .units import Unit
 
 # Rounding keeps an ungrounded section from the tightest: its common voltage hangs on a trace of admittance.
@@ -22,11 +22,10 @@ class NativeFlow:
 
     def __init__(self, engine: Engine, feeder: Feeder) -> None:
         build_matrix(engine)
-        forget_solution(engine)
         self._engine, self._feeder, self._circuit = engine, feeder, engine.ActiveCircuit
         self._numbering = Numbering(engine, feeder.nodes)
-        self._circuit.Solution.MaxIterations = MAX_ITERATIONS
-        self._first_tolerance = 0
+        self._solution, self._tolerance_pu = self._circuit.Solution, TOLERANCES_PU[0]
+        self._solution.MaxIterations = MAX_ITERATIONS
 
         delivery, index = self._circuit.PDElements, {branch.name: k for k, branch in enumerate(feeder.branches)}
         sizes = delivery.AllNumConductors * delivery.AllNumTerminals if delivery.Count else np.zeros(0, int)
@@ -34,36 +33,51 @@ class NativeFlow:
         for name, end, size in zip(delivery.AllNames, np.cumsum(sizes).tolist(), sizes.tolist(), strict=False):
             if (k := index.pop(name.lower(), None)) is not None:
                 self._places[feeder.first_conductor[k] : feeder.first_conductor[k + 1]] = np.arange(end - size, end)
+                if name.startswith("AutoTrans."):  # past its phases, OpenDSS reports a winding's current instead
+                    own = self._places[feeder.first_conductor[k] : feeder.first_conductor[k + 1]]
+                    own.reshape(feeder.branches[k].terminals, 2, -1)[:, 1] = -1
         self._delivers = bool((self._places >= 0).any())
         self._others = [k for name, k in index.items() if not name.startswith("load.")]
-        self._sources = [branch.name for branch in feeder.branches if branch.kind == "grid"]
+        self._sources = self.handles([branch.name for branch in feeder.branches if branch.kind == "grid"])
 
     def solve(self, when: str, same_branches: bool = False) -> None:
         """With `same_branches`, only loads and devices have been edited since the last solution."""
-        solution = self._circuit.Solution
         if same_branches:
             # OpenDSS corrects by injected currents for whatever admittance it holds for them, so the old one will do.
             self._engine.YMatrix.SystemYChanged = False
+        if self._converges(self._tolerance_pu, when):
+            return
+        build_matrix(self._engine)
+        for tolerance_pu in TOLERANCES_PU[TOLERANCES_PU.index(self._tolerance_pu) :]:
+            forget_solution(self._engine)
+            if self._converges(tolerance_pu, when):
+                self._tolerance_pu = min(tolerance_pu, TOLERANCES_PU[-2])
+                return
+        raise SolveError(
+            f"OpenDSS's power flow does not converge {when}. The network may not carry so much power, "
+            "or a load sits where its model jumps, at its vminpu or vmaxpu."
+        )
+
+    def _converges(self, tolerance_pu: float, when: str) -> bool:
+        self._solution.Tolerance = tolerance_pu
         try:
-            for level in range(self._first_tolerance, len(TOLERANCES_PU)):
-                solution.Tolerance = TOLERANCES_PU[level]
-                for _ in range(2):
-                    self._engine.Text.Command = "solve"
-                    if solution.Converged:
-                        self._first_tolerance = min(level, 1)
-                        return
-                    if not same_branches:
-                        break
-                    same_branches = False
-                    self._engine.Text.Command = "buildy"
-                    forget_solution(self._engine)
+            self._engine.Text.Command = "solve"
         except DSSException as error:
-            if error.args[0] == TOO_MANY_CONTROL_ROUNDS:
-                raise SolveError(
-                    f'OpenDSS\'s controls never come to rest {when}. Widen their bands, or add "set controlmode=off".'
-                ) from None
-            raise SolveError(f"OpenDSS finds no power flow {when}: {reason_of(error)}") from None
-        raise SolveError(f"OpenDSS's power flow does not converge {when}. The network may not carry so much power.")
+            if error.args[0] != TOO_MANY_CONTROL_ROUNDS:
+                raise SolveError(f"OpenDSS finds no power flow {when}: {reason_of(error)}") from None
+            raise SolveError(
+                f"OpenDSS's controls never come to rest {when}: {some_of(self._restless())}. "
+                'Widen their bands, or add "set controlmode=off".'
+            ) from None
+        return bool(self._solution.Converged)
+
+    def _restless(self) -> list[str]:
+        names = set()
+        for _ in range(10):
+            run(self._engine, ["_solvenocontrol", "_samplecontrols"])
+            names |= {entry.rpartition(",")[2].strip() for entry in self._circuit.CtrlQueue.Queue[1:]}
+            run(self._engine, ["_docontrolactions"])
+        return sorted(names)
 
     def voltages(self) -> ComplexArray:
         return np.where(self._feeder.live, self._numbering.voltages(), 0)
@@ -91,11 +105,13 @@ class NativeFlow:
             np.abs(settings - self._feeder.initial_settings) < 1e-11, self._feeder.initial_settings, settings
         )
 
-    def delivered_kva(self, elements: Sequence[str]) -> ComplexArray:
+    def handles(self, elements: Sequence[str]) -> IntArray:
+        """The engine's numbers for some elements."""
+        return np.array([activate(self._engine, name).Handle for name in elements], dtype=np.int32)
+
+    def delivered_kva(self, handles: IntArray) -> ComplexArray:
         """What each element gives to the network."""
-        return -np.array(
-            [sum(phasors(activate(self._engine, name).TotalPowers).tolist()) for name in elements], complex
-        )
+        return -phasors(self._circuit.ElementLosses(handles)) if len(handles) else np.zeros(0, dtype=complex)
 
     def source_kva(self) -> ComplexArray:
         return self.delivered_kva(self._sources)

@@ -31,7 +31,7 @@ def prepare(engine: Engine) -> list[str]:
         run(engine, commands)
     if ask(engine, OPTIONS, "loadmodel").lower() != "powerflow":
         raise InputError('loadmodel=admittance makes every device an impedance. Add "set loadmodel=powerflow".')
-    steps = _switching(engine, names)
+    steps = moving_switches(engine, names)
     run(engine, steps)
     build_matrix(engine)
     bases = _voltage_bases(engine, names)
@@ -59,8 +59,8 @@ def _refuse_unknown(engine: Engine, names: list[str]) -> None:
             )
 
 
-def _switching(engine: Engine, names: list[str]) -> list[str]:
-    """A SwtControl moves its switch at the next solution: let it do so now, with no other control acting."""
+def moving_switches(engine: Engine, names: list[str]) -> list[str]:
+    """A SwtControl moves its switch at the next solution. These commands let it do so with no other control acting."""
     switches = in_service(engine, names, "swtcontrol")
     if not switches or ask(engine, OPTIONS, "controlmode") == "Off":
         return []

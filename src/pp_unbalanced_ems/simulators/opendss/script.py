@@ -114,7 +114,7 @@ class ScriptReader:
         else:
             if verb == "var":
                 self._variables |= {part.name: self._value(part) for part in rest if part.name}
-            return _REPLACED.get(verb) or self._edit(line)
+            return _REPLACED.get(verb) or self._edit(verb + line[first.end :] if verb else line)
         return None
 
     def _edit(self, line: str) -> str:

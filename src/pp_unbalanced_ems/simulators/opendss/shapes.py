@@ -1,7 +1,7 @@
 """The circuit's own time series: load, price and temperature shapes, and the demand that follows from them."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from ...errors import EmsWarning, InputError, some_of
 from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ...feeder.loads import Demand, LoadSet
+from ...profiles.limits import MOST_PERIODS
 from ...profiles.table import Profiles
 from .engine import Engine, objects
 from .loads import Load, LoadTable
@@ -52,14 +53,11 @@ class Shapes:
 
     def __init__(self, engine: Engine, mode: str, assigned: list[Mapping[str, str]]) -> None:
         self.by_name: dict[str, Shape] = {}
-        for kind, key in (("loadshape", "pmult"), ("priceshape", "price"), ("tshape", "temp")):
-            for name, shape in objects(engine, kind).items():
-                if not shape[key] or not (shape["interval"] > 0 or (shape["hour"] and shape["hour"][-1] > 0)):
-                    continue
-                values, actual = np.array(shape[key], dtype=float), shape.get("useactual", False)
-                reactive = np.array(shape["qmult"], dtype=float) if shape.get("qmult") else values * (not actual)
-                hours = None if shape["interval"] > 0 else np.array(shape["hour"], dtype=float)
-                self.by_name[name] = Shape(values + 1j * reactive, shape["interval"], hours, actual)
+        for name, active, reactive, interval_hours, hours, actual in _tables(engine):
+            if len(active) and (interval_hours > 0 or (len(hours) == len(active) and hours[-1] > 0)):
+                given = len(reactive) == len(active) and (len(reactive) > 1 or reactive[0] != 0)
+                values = active + 1j * (reactive if given else active * (not actual))
+                self.by_name[name] = Shape(values, interval_hours, None if interval_hours > 0 else hours, actual)
         present = [kind for kind in ("daily", "yearly", "duty") if any(kind in own for own in assigned)]
         self.kind = next((kind for kind in present if mode.lower().startswith(kind)), (*present, "daily")[0])
 
@@ -75,7 +73,23 @@ class Shapes:
             return Profiles(1, step_minutes or 60.0)
         step_minutes = step_minutes or round(60 * min(shape.interval_hours or 1.0 for shape in shapes), 9)
         longest_minutes = 60 * max(shape.duration_hours for shape in shapes)
-        return Profiles(max(int(np.ceil(longest_minutes / step_minutes - 1e-6)), 1), step_minutes)
+        periods = max(int(np.ceil(longest_minutes / step_minutes - 1e-6)), 1)
+        if periods > MOST_PERIODS:
+            raise InputError(
+                f"The circuit's shapes ({some_of(sorted(used))}) make {periods:,} periods of {step_minutes:g} minutes, "
+                f"and the most is {MOST_PERIODS:,}. Give a longer step_minutes, or profiles."
+            )
+        return Profiles(periods, step_minutes)
+
+
+def _tables(engine: Engine) -> Iterator[tuple[str, RealArray, RealArray, float, RealArray, bool]]:
+    """Each shape's name, P and Q values, interval, hours, and whether it is in kW."""
+    for own in engine.ActiveCircuit.LoadShapes:
+        yield f"loadshape.{own.Name}", own.Pmult[: own.Npts], own.Qmult, own.HrInterval, own.TimeArray, own.UseActual
+    for kind, key in (("priceshape", "price"), ("tshape", "temp")):
+        for name, shape in objects(engine, kind).items():
+            values, hours = (np.array(shape[part] or [], dtype=float) for part in (key, "hour"))
+            yield name, values, np.zeros(0), shape["interval"], hours, False
 
 
 def demand_over_time(

@@ -22,7 +22,18 @@ from ..base import NativeState, Simulator
 from .applying import apply_period
 from .circuit import read_circuit, warn_of_dead_sections
 from .cloning import align, saved
-from .engine import ask, borrowed, build_matrix, element_names, live_engine, load, new_engine, run, script_reader
+from .engine import (
+    ask,
+    borrowed,
+    build_matrix,
+    element_names,
+    forget_solution,
+    live_engine,
+    load,
+    new_engine,
+    run,
+    script_reader,
+)
 from .native import MAX_ITERATIONS, NativeFlow
 from .objects import OwnDevices
 from .preparation import prepare
@@ -33,6 +44,7 @@ from .syntax import OPTIONS, command, quoted
 from .writer import MAX_CONTROL_ROUNDS, Writer
 
 DISPATCH_FORMAT_VERSION = 1
+_SAME_SOLUTION_PU = 1e-7
 
 
 class OpenDSS(Simulator):
@@ -141,7 +153,11 @@ class OpenDSS(Simulator):
         feeder, multiplier = circuit.feeder, np.array([circuit.load_multiplier])
         demand = demand_over_time(circuit.loads, feeder.loads, None, Profiles(1, 60.0), multiplier).during(slice(1))
         flow = PowerFlow(feeder, [pair[None] for unit in circuit.units for pair in unit.pairs])
-        points = flow.solve(demand, np.concatenate([np.zeros(0, complex), *powers])[:, None], settings[:, None])
+        case = (demand, np.concatenate([np.zeros(0, complex), *powers])[:, None], settings[:, None])
+        points = flow.solve(*case)
+        if not np.abs(points.voltages[:, 0] - voltages).max() < _SAME_SOLUTION_PU:
+            # Loads that jump at vminpu or vmaxpu can leave two solutions close together: look for the one nearby.
+            points = flow.solve(*case, start=voltages[:, None])
         if len(points.diverged):
             raise SolveError("The converted network's power flow diverges, although OpenDSS's does not.")
         return points.voltages[:, 0], voltages
@@ -162,6 +178,8 @@ class OpenDSS(Simulator):
         with borrowed() as engine:
             load(engine, self._script.then(setup + writer.settings_before(periods.start)))
             native, settings = NativeFlow(engine, self.feeder), None
+            handles = native.handles(elements)
+            forget_solution(engine)
             for t in periods:
                 moves = writer.scheduled_settings(t)
                 run(engine, writer.powers(t)[0] + moves)
@@ -169,7 +187,7 @@ class OpenDSS(Simulator):
                 if moves or writer.controls_on or settings is None:
                     settings = native.settings()
                 device_kva = np.zeros(len(schedule.devices), dtype=complex)
-                np.add.at(device_kva, owners, native.delivered_kva(elements))
+                np.add.at(device_kva, owners, native.delivered_kva(handles))
                 yield NativeState(native.voltages(), native.currents(), settings, device_kva, native.source_kva())
 
     def apply(self, target: Any, schedule: Schedule, period: int) -> Any:
