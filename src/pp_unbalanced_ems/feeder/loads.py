@@ -10,7 +10,7 @@ from .arrays import ComplexArray, IntArray, RealArray
 Piece = tuple[float, float, float, float]  # c0 + c1·v + c2·v² + ce·v^exponent
 CONSTANT_POWER: Piece = (1, 0, 0, 0)
 CONSTANT_IMPEDANCE: Piece = (0, 0, 1, 0)
-_DROPOUT_STEEPNESS = 500.0
+DROPOUT_STEEPNESS = 500.0
 
 
 @dataclass(frozen=True)
@@ -55,10 +55,30 @@ class LoadSet:
     def __len__(self) -> int:
         return len(self.names)
 
-    def drawn(self, nominal: ComplexArray, across_pu: RealArray, order: int = 0) -> list[ComplexArray]:
+    def ranges(self, across_pu: RealArray) -> IntArray:
+        """Which piece of its law each load follows, as (loads, periods)."""
+        v = across_pu / self.rated_pu[:, None]
+        return (v > self._edges[0]) * (1 + (v > self._edges[1]) * (1 + (v > self._edges[2])))
+
+    def span_pu(self, load: int, piece: int) -> tuple[float, float]:
+        """The voltages across a load between which a piece holds."""
+        edges = self.rated_pu[load] * np.maximum.accumulate([0.0, *self._edges[:, load, 0], np.inf])
+        return float(edges[piece]), float(edges[piece + 1])
+
+    def terms(self, load: int, piece: int) -> tuple[list[list[tuple[float, float]]], float]:
+        """A piece's shares of P and of Q, each as Σ factor·m^power; and its `dropout_pu`."""
+        terms = []
+        for factors, exponent in zip(self._pieces[:, :, 4 * load + piece], self._exponents[:, load, 0], strict=True):
+            pairs = zip(factors, (0.0, 1.0, 2.0, float(exponent)), strict=True)
+            terms.append([(float(c / self.rated_pu[load] ** power), power) for c, power in pairs if c])
+        return terms, float(self._dropout_pu[load, 0]) * (piece > 0)
+
+    def drawn(
+        self, nominal: ComplexArray, across_pu: RealArray, order: int = 0, ranges: IntArray | None = None
+    ) -> list[ComplexArray]:
         """The power s drawn at voltage magnitude m; with `order=2` also m·s' and m²·s''. All (loads, periods)."""
         v = across_pu / self.rated_pu[:, None]
-        ranges = (v > self._edges[0]) * (1 + (v > self._edges[1]) * (1 + (v > self._edges[2])))
+        ranges = self.ranges(across_pu) if ranges is None else ranges
         c0, c1, c2, ce = self._pieces[:, :, 4 * np.arange(len(self))[:, None] + ranges].swapaxes(0, 1)
         linear, square, e = c1 * v, c2 * (v * v), self._exponents
         free = ce * v**e if self._has_exponents else 0.0
@@ -70,12 +90,12 @@ class LoadSet:
         return [nominal.real * share[0] + 1j * (nominal.imag * share[1]) for share in shares]
 
     def _fade(self, shares: list[RealArray], v: RealArray, fading: np.ndarray) -> list[RealArray]:
-        step = np.where(fading, np.tanh(_DROPOUT_STEEPNESS * (v - self._dropout_pu)), 1.0)
+        step = np.where(fading, np.tanh(DROPOUT_STEEPNESS * (v - self._dropout_pu)), 1.0)
         on = (1 + step) / 2
         if len(shares) == 1:
             return [shares[0] * on]
-        slope = _DROPOUT_STEEPNESS * v * (1 - step**2) / 2
-        bend = -2 * _DROPOUT_STEEPNESS * v * step * slope
+        slope = DROPOUT_STEEPNESS * v * (1 - step**2) / 2
+        bend = -2 * DROPOUT_STEEPNESS * v * step * slope
         s0, s1, s2 = shares
         return [s0 * on, s1 * on + s0 * slope, s2 * on + 2 * s1 * slope + s0 * bend]
 

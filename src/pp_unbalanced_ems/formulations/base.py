@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 
 import pyomo.core as pyo
 
-from ..feeder.arrays import ComplexArray, IntArray, RealArray
+from ..feeder.arrays import BASE_KVA, ComplexArray, IntArray, RealArray
 from ..feeder.limits import Limit
+from ..feeder.network import Feeder
 from ..feeder.powerflow import OperatingPoints, PowerFlow
 from ..feeder.quantities import Quantity
 from ..feeder.settling import Controls, ControlState
@@ -69,6 +70,21 @@ class Multipliers:
 
 
 @dataclass(frozen=True)
+class OwnFlows:
+    """The flows as a formulation sees them. Those that follow from its voltages would hide or inflate its error."""
+
+    currents: RealArray  # (conductors, periods), magnitudes in per unit
+    power_kva: ComplexArray  # (conductors, periods), into each
+    losses_kw: RealArray  # (periods,)
+
+    @classmethod
+    def of(cls, feeder: Feeder, states: ComplexArray) -> "OwnFlows":
+        currents, nodes = states[len(feeder.nodes) :], feeder.conductor_nodes
+        power_kva = BASE_KVA * states[nodes] * currents.conj() * (nodes >= 0)[:, None]
+        return cls(abs(currents), power_kva, power_kva[feeder.conductors_of_kind("line", "transformer")].real.sum(0))
+
+
+@dataclass(frozen=True)
 class Solution:
     """The model's variables hold the rest."""
 
@@ -80,6 +96,7 @@ class Solution:
     mip_gap: float = 0.0
     rounds: int = 1
     multipliers: Multipliers | None = None
+    own: OwnFlows | None = None  # None if they follow from the voltages
     hints: Any = field(default=None, repr=False)  # the formulation's own notes for a warm start
 
 
@@ -102,12 +119,21 @@ class Physics(ABC):
     def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
         """Solve the whole model and load its variables. `before` solved the window `shift` periods earlier."""
 
+    def complete(self, model: pyo.Block) -> None:  # noqa: B027
+        """Put the network's equations on the model, if it has any, so that any solver or file gets all of it."""
+
 
 class Formulation(Parameters):
     """A choice of physics, with its options."""
 
     kind: ClassVar[str]
-    exact: ClassVar[bool] = True  # its solutions are AC power flows
+    writable: ClassVar[bool] = False  # `Physics.complete` gives one whole model
+    lossless: ClassVar[bool] = False
+
+    @property
+    def exact(self) -> bool:
+        """Its solutions are AC power flows."""
+        return True
 
     def attach(self, block: pyo.Block, problem: Problem) -> Physics:
         """Put the network's own variables and constraints on `block`."""

@@ -7,7 +7,12 @@ from typing import Any
 from ..errors import InputError, suggest
 from .base import Formulation
 
-FORMULATIONS = {"sequential": "Sequential"}  # the package's name, and its class
+FORMULATIONS = {  # the module's name, and its class
+    "sequential": "Sequential",
+    "ivr": "IVR",
+    "linear_iv": "LinearIV",
+    "lindist3flow": "LinDist3Flow",
+}
 
 
 def find_formulation(choice: str | Formulation | Mapping[str, Any]) -> Formulation:

@@ -9,8 +9,7 @@ from ..devices.placement import Placed
 from ..devices.window import Window
 from ..feeder.arrays import BASE_KVA, BoolArray, ComplexArray
 from ..feeder.islands import FormedIsland, Islanding
-from ..feeder.network import Feeder
-from ..feeder.quantities import Power, power_into_kva
+from ..feeder.quantities import Power
 from ..formulations.base import OverTime, Physics
 
 FORMING_CONSTRAINTS = {"island_demand_kw": "kW", "island_demand_kvar": "kvar", "phase_rating_kva": "kVA"}
@@ -64,13 +63,13 @@ def add_forming(block: pyo.Block, placed: Placed, islanding: Islanding, physics:
         block.runs_while_forming = pyo.Constraint(periods, rule=lambda b, t: b.on[t] >= 1)
 
 
-def formed_kva(feeder: Feeder, islanding: Islanding, placed: Placed, states: ComplexArray) -> ComplexArray:
-    """What a device gives as a former, by (pairs, periods), in these (state, periods)."""
-    power_kva = np.zeros((len(placed.pairs), states.shape[1]), dtype=complex)
+def formed_kva(islanding: Islanding, placed: Placed, into_kva: ComplexArray) -> ComplexArray:
+    """What a device gives as a former, by (pairs, periods), from the power into each of the (conductors, periods)."""
+    power_kva = np.zeros((len(placed.pairs), into_kva.shape[1]), dtype=complex)
     for island in islanding.islands:
         if island.former == placed.device.name:
             for k, ends in enumerate(_by_phase(island, placed)):
-                power_kva[k] -= power_into_kva(feeder, ends, states)
+                power_kva[k] -= into_kva[ends].sum(axis=0)
     return power_kva
 
 

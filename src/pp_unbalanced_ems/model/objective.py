@@ -76,7 +76,7 @@ def term_values(case: "Case", plan: Plan) -> dict[str, float]:
         squares += float(((100 * voltages.of(states) - 100) ** 2).sum())
     return {
         "cost": plan.cost,
-        "losses": hours * losses_kw,
+        "losses": hours * (losses_kw if plan.losses_kw is None else float(plan.losses_kw.sum())),
         "emissions": plan.co2_kg,
         "peak_import": float(grid_kva.real.max(initial=0)),
         "voltage_deviation": hours * squares / max(voltages.count, 1),

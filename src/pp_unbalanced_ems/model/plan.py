@@ -28,6 +28,9 @@ class Plan:
     rounds: int
     faults: Sequence[str] = field(default_factory=tuple)  # the limits that even this, the best plan, breaks
     marginals: Sequence[Marginals] = field(default=(), kw_only=True)  # of each window
+    # A formulation's own (conductors, periods) magnitudes and its losses, unless they follow from the voltages
+    currents: RealArray | None = field(default=None, kw_only=True)
+    losses_kw: RealArray | None = field(default=None, kw_only=True)
     relaxed: Sequence[Relaxed] = ()  # the caps on demand response that it exceeds
 
     @property
@@ -54,8 +57,15 @@ def join(plans: Sequence[Plan]) -> Plan:
         rounds=sum(plan.rounds for plan in plans),
         faults=[fault for plan in plans for fault in plan.faults],
         marginals=[window for plan in plans for window in plan.marginals],
+        currents=_join_own([plan.currents for plan in plans]),
+        losses_kw=_join_own([plan.losses_kw for plan in plans]),
         relaxed=[cap for plan in plans for cap in plan.relaxed],
     )
+
+
+def _join_own(parts: Sequence[RealArray | None]) -> RealArray | None:
+    given = [part for part in parts if part is not None]
+    return np.hstack(given) if len(given) == len(parts) else None
 
 
 def _join_assets(parts: Sequence[AssetPlan]) -> AssetPlan:

@@ -1,5 +1,7 @@
 """The Pyomo model of one window: built from a case, solved, and read back."""
 
+from dataclasses import replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,7 +14,7 @@ from ..devices.window import Window
 from ..errors import InfeasibleError, SolveError
 from ..feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ..feeder.powerflow import DivergedError
-from ..formulations.base import ConflictError, Problem, Solution
+from ..formulations.base import ConflictError, OwnFlows, Problem, Solution
 from .assets import add_exchange, add_powers, build_asset
 from .case import Carry, Case
 from .diagnosis import broken_constraints, broken_limits
@@ -22,6 +24,7 @@ from .objective import add_objective, peak_import_kw
 from .plan import AssetPlan, Plan
 from .quantities import across, add_network_quantities, on_demand
 from .shedding import add_shedding, shedding_plan, shedding_state
+from .stepped import add_positions, positions_plan, positions_state, start_from
 
 
 class WindowModel:
@@ -37,7 +40,7 @@ class WindowModel:
         model = self.model = pyo.ConcreteModel(name="ems")
         model.window = window
         model.periods = pyo.RangeSet(0, window.length - 1)
-        model.device = pyo.Block([asset.name for asset in case.assets] + [own.name for own in case.shedding])
+        model.device = pyo.Block([own.name for group in (case.assets, case.shedding, case.movable) for own in group])
         model.network = pyo.Block()
         injections = [
             powers
@@ -55,6 +58,7 @@ class WindowModel:
             control_state=carry.controls,
             clock_hours=window.clock_hours + window.step_hours,  # a time series reads its clock at a step's end
             reach_kw=case.reach_kw,
+            chosen=[choice for own in case.movable for choice in self._positions(own, before)],
             served=[
                 group
                 for own in case.shedding
@@ -81,6 +85,14 @@ class WindowModel:
         add_objective(model, case, carry.peak_import_kw)
         for extend in case.extensions:
             extend(model)
+
+    def complete(self) -> None:
+        """Put the network's equations on the model, for the user's own solver or a file."""
+        try:
+            self.physics.complete(self.model)
+        except (ConflictError, DivergedError):
+            self.solve()  # which says why
+            raise
 
     def solve(self, allow_violations: bool = False) -> list[str]:
         """Returns what even the best dispatch breaks; raises `InfeasibleError` instead unless that is allowed."""
@@ -114,19 +126,24 @@ class WindowModel:
         by_pair = case.flow.shares @ points.injections[:, :periods] * BASE_KVA
         ends = np.cumsum([len(placed.pairs) for placed in case.placed])
         voltages, settings = points.voltages[:, :periods].copy(), points.settings[:, :periods].copy()
-        states = case.flow.states(voltages, settings) if case.islanding else None
+        flows = solution.own or OwnFlows.of(case.feeder, case.flow.states(voltages, settings))
+        into_kva = flows.power_kva[:, :periods]
         for placed, power_kva in zip(case.placed, np.split(by_pair, ends), strict=False):
-            if states is not None:
-                power_kva += formed_kva(case.feeder, case.islanding, placed, states)
+            power_kva += formed_kva(case.islanding, placed, into_kva)
             assets[placed.device.name] = self._asset_plan(placed.device.name, power_kva)
         for grid in case.grids:
-            assets[grid.name] = self._asset_plan(grid.name, self._exchange_kva(grid, voltages, settings)[None])
+            assets[grid.name] = self._asset_plan(grid.name, -into_kva[case.conductors_of(grid)].sum(axis=0)[None])
         blocks, window = self.model.device, self.window
         for own in case.shedding:
             assets[own.name] = shedding_plan(blocks[own.name], own, case.demand, window, periods)
+        for movable in case.movable:
+            assets[movable.name] = positions_plan(blocks[movable.name], movable, periods)
         relaxed = [cap for name, block in blocks.items() for cap in exceeded_caps(name, block, window, periods)]
         outcome = solution.converged, solution.mip_gap, solution.rounds, faults, relaxed
-        return Plan(assets, settings, voltages, *outcome, marginals=[marginals_of(solution, periods)])
+        plan = Plan(assets, settings, voltages, *outcome, marginals=[marginals_of(solution, periods)])
+        if solution.own is None:
+            return plan
+        return replace(plan, currents=flows.currents[:, :periods].copy(), losses_kw=flows.losses_kw[:periods])
 
     def carry_after(self, periods: int) -> Carry:
         """The state once the first `periods` of the solved window have been carried out."""
@@ -140,11 +157,13 @@ class WindowModel:
         for own in self.case.shedding:
             block, before = self.model.device[own.name], self.carry.devices.get(own.name, {})
             states[own.name] = shedding_state(block, own, self.case.demand, self.window, before, periods)
+        controls = self.solution.control_states[periods - 1]
+        for movable in self.case.movable:
+            block, before = self.model.device[movable.name], self.carry.devices.get(movable.name, {})
+            states[movable.name] = positions_state(block, movable, self.window, before, periods)
+            controls = replace(controls, settings=tuple(self.solution.points.settings[:, periods - 1].tolist()))
         peak_kw = max(self.carry.peak_import_kw, peak_import_kw(self.model, self.case, periods))
-        return Carry(self.solution.control_states[periods - 1], states, peak_import_kw=peak_kw)
-
-    def _exchange_kva(self, grid: Any, voltages: ComplexArray, settings: RealArray) -> ComplexArray:
-        return self.case.exchange_kva(grid, self.case.flow.states(voltages, settings))
+        return Carry(controls, states, peak_import_kw=peak_kw)
 
     def _asset_plan(self, name: str, power_kva: ComplexArray) -> AssetPlan:
         block, periods = self.model.device[name], range(power_kva.shape[1])
@@ -163,6 +182,13 @@ class WindowModel:
         block, window = self.model.device[placed.device.name], self.window
         powers = add_powers(block, placed, window, self._start(placed, before))
         return unless_forming(block, powers, self.case.islanding.forming(placed.device.name, window.span))
+
+    def _positions(self, own: Any, before: "WindowModel | None") -> list[Any]:
+        block, state = self.model.device[own.name], self.carry.devices.get(own.name, {})
+        chosen = add_positions(block, own, self.window, self.carry.controls.settings, state)
+        if before is not None:
+            start_from(block, before.model.device[own.name], self._shift)
+        return chosen
 
     def _start(self, placed: Placed, before: "WindowModel | None") -> ComplexArray:
         """Its power in the window before where the two overlap, and else what it does by itself."""

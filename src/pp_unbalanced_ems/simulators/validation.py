@@ -29,6 +29,7 @@ def validate(
 ) -> Validation:
     """`replay` gives the simulator's state in each period, if the caller has its own way to get them."""
     check = _Check(case, schedule)
+    check.own_currents = plan.currents
     replayed = check.formers.completed(replay or simulator.replay(schedule, range(schedule.periods)))
     for periods, states in _chunks(replayed, case.feeder.state_size):
         check.add(periods, states)
@@ -43,6 +44,8 @@ def _chunks(states: Iterator[NativeState], state_size: int) -> Iterator[tuple[sl
 
 
 class _Check:
+    own_currents: RealArray | None = None  # the model's, where they do not follow from its voltages
+
     def __init__(self, case: Case, schedule: Schedule) -> None:
         feeder, periods = case.feeder, schedule.periods
         self._case, self._schedule, self.formers = case, schedule, Formers(case, schedule)
@@ -85,6 +88,7 @@ class _Check:
         currents = np.where(np.isnan(currents), np.abs(own), currents)
         own[:] = currents * np.exp(1j * np.angle(own))  # the simulator's magnitudes, with the angles that follow
         planned_pu = np.abs(flow.states(planned, planned_settings)[len(feeder.nodes) :])
+        planned_pu = planned_pu if self.own_currents is None else self.own_currents[:, periods]
         errors_a = (np.abs(planned_pu - currents) * feeder.base_amps[:, None])[self._wires]
         self._current_error_a = max(self._current_error_a, float(errors_a.max(initial=0)))
         if len(self._rated):

@@ -57,6 +57,20 @@ def compile_model(
     return compiler.finish(objectives[0], periods, sizes)
 
 
+def beyond_convex(model: pyo.Block) -> list[Any]:
+    """The constraints and objectives that `compile_model` would refuse."""
+    compiler, refused = _Compiler(""), []
+    for part in model.component_data_objects((pyo.Constraint, pyo.Objective), active=True):
+        try:
+            if part.ctype is pyo.Objective:
+                compiler._squares(part, compiler._expand(part, part.expr)[0], float(part.sense))
+            elif part.body.polynomial_degree() not in (0, 1):
+                compiler.add(part)
+        except InputError:
+            refused.append(part)
+    return refused
+
+
 @dataclass
 class _Rows:
     starts: list[int] = field(default_factory=lambda: [0])

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from ..errors import SolveError
 from ..feeder.arrays import RealArray
+from .delegation import delegate_for
 from .options import Budget
 from .program import Answer, Program, row_sizes
 
@@ -14,6 +15,8 @@ _Status = highspy.HighsModelStatus
 
 def solve_linear(program: Program, budget: Budget, start: RealArray | None = None) -> Answer | None:
     """None if it is infeasible. `start` is a feasible point, if one is known."""
+    if (delegate := delegate_for(program, integers=True)) is not None:
+        return delegate.solve(program, budget)
     scale = np.where(program.integer, 1.0, program.scale)
     row_scale, cost_scale = row_sizes(program.rows, scale), program.cost_scale / 100
     rows = sp.diags_array(1 / row_scale) @ program.rows @ sp.diags_array(scale)

@@ -3,6 +3,8 @@
 import time
 from dataclasses import dataclass
 
+from pydantic import Field
+
 from ..parameters import Name, NonNegative, Parameters, Positive
 
 
@@ -10,6 +12,11 @@ class Solver(Parameters):
     name: Name | None = None  # any Pyomo solver; by default each formulation picks its own
     time_limit_s: Positive | None = None  # for each window
     mip_gap: NonNegative | None = None  # relative
+    options: dict[str, bool | int | float | str] = Field(default_factory=dict)  # the named solver's own
+
+    def check(self) -> None:
+        if self.options and self.name is None:
+            raise self.refuse("options go to a named solver, so give its name too.")
 
     @property
     def title(self) -> str:

@@ -22,6 +22,7 @@ from ..model.limits import Limits, loading_limits, voltage_limits
 from ..model.objective import Objective
 from ..model.plan import Plan, join
 from ..model.shedding import served_demand
+from ..model.stepped import Capacitors, Taps
 from ..model.window_model import WindowModel
 from ..profiles.sources import read_profiles
 from ..results.result import Result
@@ -36,6 +37,7 @@ from .file import read_study_file
 from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
 from .islands import Island, resolve_islands, with_formers
 from .settings import Loads, Settings
+from .stepped import movable_equipment, switch_capacitors
 
 _folder: ContextVar[Path] = ContextVar("folder", default=Path())  # that relative paths start from
 
@@ -56,6 +58,8 @@ class Study:
         start: Any = None,
         end: Any = None,
         regulators: Regulators = "local",
+        taps: Taps | None = None,
+        capacitors: Capacitors | None = None,
         grid: Grid | Sequence[Grid] | None = None,
         loads: Loads | None = None,
         limits: Limits | None = None,
@@ -83,7 +87,8 @@ class Study:
             given = read_profiles(profiles, folder=_folder.get(), step_minutes=step_minutes, start=start, end=end)
         elif start is not None or end is not None:
             raise InputError("study: start and end pick a range of the profiles, and there are none.")
-        simulator = self._simulator = open_network(network, _folder.get())
+        simulator = self._simulator = switch_capacitors(open_network(network, _folder.get()), settings.capacitors)
+        self._movable = movable_equipment(simulator.feeder, settings.regulators, settings.taps, settings.capacitors)
         self._settings, self._profiles = settings, simulator.profiles(given, step_minutes)
         if settings.horizon is not None:
             settings.horizon.periods(self._profiles.step_hours)
@@ -141,6 +146,7 @@ class Study:
             )
         built = WindowModel(case, case.window(), case.first_carry)
         built.model.ems = (self, built)
+        built.complete()
         return built.model
 
     def solve(
@@ -188,6 +194,7 @@ class Study:
             feeder=feeder,
             controls=controls,
             islanding=islanding,
+            movable=self._movable,
             regulators=settings.regulators,
             profiles=self._profiles,
             demand=self._demand,

@@ -13,7 +13,7 @@ from ...feeder.arrays import IntArray, RealArray
 from ...feeder.limits import Limit
 from ...feeder.quantities import Magnitude, Power, Quantity
 from ...feeder.sensitivity import Sensitivity
-from ...feeder.settling import History, settle
+from ...feeder.settling import Controls, History, settle
 from ...solvers.compiler import Compiled
 from ..base import Problem
 from .iteration import HOLD_FAMILY, Iterate, Search
@@ -115,7 +115,7 @@ class LocalControls:
             point = self._smooth_optimum(point, history, np.take(_BACK_OFFS, back_off))
             history = self._settle(point)
             for _ in range(_REPEATS):
-                search = self._make_search([*limits, *self._holds(history)], history.points.settings)
+                search = self._make_search([*limits, *holds(self._problem.controls, history)], history.points.settings)
                 iterate, gap = optimise(search, search.start(search.plant.evaluate(point.x)))
                 self.rounds += search.rounds
                 point, assumed, history = iterate.point, history, self._settle(iterate.point)
@@ -177,18 +177,20 @@ class LocalControls:
         sensors, *rest = np.array(list(rows.values())).reshape(-1, 5).T
         return _Aims(np.array(list(rows), dtype=int), sensors.astype(int), *rest)
 
-    def _holds(self, history: History) -> list[Limit]:
-        controls, holds = self._problem.controls, []
-        for k, (sensor, nominal) in enumerate(zip(controls.sensors, controls.nominal, strict=True)):
-            values, down, up = (
-                np.array([(p.values[k], p.room_down[k], p.room_up[k]) for p in history.panels]).T / nominal
-            )
-            scaled, margin = _scaled(sensor, 1 / nominal), np.minimum(_MARGIN, (down + up) / 4)
-            for sign, room in ((-1, down), (1, up)):
-                if np.isfinite(room).any():
-                    bound = values + sign * (np.minimum(room, 1e3) - margin)
-                    holds.append(Limit(HOLD_FAMILY, f"sensor {k}", scaled, sign, bound))
-        return holds
+
+def holds(controls: Controls, history: History) -> list[Limit]:
+    """Limits on the sensors within which every decision of the controls stays as it was."""
+    limits = []
+    for k, (sensor, nominal) in enumerate(zip(controls.sensors, controls.nominal, strict=True)):
+        values, down, up = (
+            np.array([(p.values[k], p.room_down[k], p.room_up[k]) for p in history.panels]).T / nominal
+        )
+        scaled, margin = _scaled(sensor, 1 / nominal), np.minimum(_MARGIN, (down + up) / 4)
+        for sign, room in ((-1, down), (1, up)):
+            if np.isfinite(room).any():
+                bound = values + sign * (np.minimum(room, 1e3) - margin)
+                limits.append(Limit(HOLD_FAMILY, f"sensor {k}", scaled, sign, bound))
+    return limits
 
 
 def _scaled(quantity: Quantity, factor: float) -> Quantity:

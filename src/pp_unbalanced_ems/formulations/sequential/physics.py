@@ -7,13 +7,13 @@ import numpy as np
 import pyomo.core as pyo
 from threadpoolctl import threadpool_limits
 
-from ...errors import InputError
 from ...feeder.arrays import RealArray
 from ...feeder.limits import Limit, LimitSet
 from ...feeder.powerflow import DivergedError
 from ...feeder.quantities import Power, Quantity
 from ...solvers.compiler import Compiled, compile_model
 from ...solvers.conflicts import Conflict, find_conflicts
+from ...solvers.delegation import delegating
 from ...solvers.options import Budget, Solver
 from ..base import ConflictError, Formulation, Multipliers, Physics, Problem, Solution
 from .integers import settle_integers
@@ -47,12 +47,10 @@ class _SequentialPhysics(Physics):
         return self._linked[number, period]
 
     def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
-        if solver.name is not None:
-            raise InputError(f'The sequential formulation does not use the solver "{solver.name}".')
         problem = self._problem
         budget = Budget.of(solver, 1e-3 if len(problem.chosen) * len(problem.periods) > _MANY_SETTINGS else 2e-5)
         # The matrices are small: threads only get in each other's way.
-        with threadpool_limits(1):
+        with threadpool_limits(1), delegating(solver):
             compiled = self._compile(model)
             try:
                 return self._solve(compiled, budget, before, shift)

@@ -1,0 +1,216 @@
+"""What the formulations share that write the network out as constraints: ivr, linear_iv and lindist3flow.
+
+The sequential formulation is their *guide* where equations cannot say what happens, as with the local controls.
+"""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from threadpoolctl import threadpool_limits
+
+from ..feeder.arrays import BASE_KVA, RealArray
+from ..feeder.limits import LimitSet
+from ..feeder.powerflow import OperatingPoints
+from ..feeder.quantities import Power, Quantity
+from ..feeder.settling import ControlState, History, settle
+from ..solvers.compiler import Compiled, compile_model
+from ..solvers.conflicts import Conflict
+from ..solvers.options import Solver
+from .base import Physics, Problem, Solution
+from .circuit import Circuits
+from .sequential import Sequential
+from .sequential.local_controls import holds
+from .sequential.plant import Plant, Point, control_variables
+
+PENALTY = 1e3  # typical costs of a period, for each pu by which a limit gives way
+TOLERANCE_PU = 2e-6
+
+
+@dataclass(frozen=True)
+class Link:
+    """A variable of the model that stands for a quantity in one period."""
+
+    variable: Any
+    quantity: Quantity
+    number: int  # among the limit set's quantities
+    period: int
+
+    @property
+    def size(self) -> float:
+        """Of one per unit, in the variable's own unit."""
+        if isinstance(self.quantity, Power):
+            return max(abs(self.quantity.weight), 1e-9)
+        return float(np.abs(self.quantity.weights).max())
+
+
+@dataclass(frozen=True)
+class Start:
+    """The model without the network, and an exact power flow to begin at."""
+
+    compiled: Compiled
+    plant: Plant
+    point: Point
+    limits: LimitSet  # the problem's, then those that hold the local controls' decisions
+    guide: Solution | None
+
+
+class ExplicitPhysics(Physics):
+    def __init__(self, block: pyo.Block, problem: Problem, kind: str) -> None:
+        self.block, self.problem, self.kind = block, problem, kind
+        self.circuits = Circuits(problem.flow)
+        self.links: list[Link] = []
+        self.quantities: list[Quantity] = []
+        self.exact = Sequential().attach(block, problem)
+        self._numbers: dict[int, int] = {}
+        self._linked: set[int] = set()
+        self._first_values: list[tuple[Any, float]] = []
+        self._replaced: list[Any] = []  # the model's constraints that the equations stand in for
+        self._add_link: Any = None
+
+    def express(self, quantity: Quantity, period: int) -> Any:
+        variable = self.exact.express(quantity, period)
+        if self._numbers.setdefault(id(quantity), len(self.quantities)) == len(self.quantities):
+            self.quantities.append(quantity)
+        if id(variable) not in self._linked:
+            self._linked.add(id(variable))
+            self.links.append(Link(variable, quantity, self._numbers[id(quantity)], period))
+            if self._add_link is not None:
+                self._add_link(self.links[-1])
+        return variable
+
+    def complete(self, model: pyo.Block) -> None:
+        self._remove_equations()
+        with threadpool_limits(1):
+            self._write(self._begin(model, Solver(), None, 0))
+
+    def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
+        was_complete = self._remove_equations()
+        with threadpool_limits(1):
+            solution, start = self.optimise(model, solver, self._begin(model, solver, before, shift))
+            if was_complete:
+                self._write(start)
+        return solution
+
+    @abstractmethod
+    def optimise(self, model: pyo.Block, solver: Solver, start: Start) -> tuple[Solution, Start]:
+        """The solution, and the start that its equations were built on."""
+
+    @abstractmethod
+    def write(self, block: pyo.Block, start: Start) -> tuple[Any, Sequence[Any]]:
+        """Put the network on `block`, with hard limits. Returns a function that adds a link, and what it replaces."""
+
+    def needs_guide(self) -> bool:
+        return bool(self.problem.controls)
+
+    @contextmanager
+    def convex_part(self, model: pyo.Block) -> Iterator[bool]:
+        """The model as the matrix solvers can take it, and whether that is all of it."""
+        yield True
+
+    def guide(self, model: pyo.Block, solver: Solver, before: Solution | None = None, shift: int = 0) -> Solution:
+        with self.convex_part(model):
+            return self.exact.solve(model, solver.replace(name=None, options={}), before, shift)
+
+    def start_at(self, model: pyo.Block, guide: Solution | None) -> Start:
+        """At the variables' values, and at the guide's settings."""
+        problem = self.problem
+        controls = [variable for over_time in control_variables(problem) for variable in over_time]
+        sizes = dict.fromkeys(map(id, controls), problem.reach_kw)
+        for link in self.links:
+            share = min(problem.reach_kw / 4 / BASE_KVA, 1e3) if isinstance(link.quantity, Power) else 1.0
+            sizes[id(link.variable)] = link.size * share
+        wanted = [*controls, *(link.variable for link in self.links)]
+        with self.convex_part(model):
+            compiled = compile_model(model, self.kind, len(problem.periods), wanted, sizes)
+        scale = compiled.program.scale.copy()
+        scale[compiled.columns(link.variable for link in self.links)] = [sizes[id(k.variable)] for k in self.links]
+        compiled = replace(compiled, program=replace(compiled.program, scale=scale))
+
+        limits, settings = list(problem.limits), problem.settings if guide is None else guide.points.settings
+        if guide is not None and problem.controls:
+            limits += holds(problem.controls, self.settle(guide.points))
+        limit_set = LimitSet(problem.flow.feeder, limits, self.quantities)
+        limit_set.upper = limit_set.upper + np.zeros(len(problem.periods))
+        plant = Plant(problem, compiled, limit_set.quantities, settings)
+        return Start(compiled, plant, plant.evaluate(compiled.program.centre), limit_set, guide)
+
+    def settle(self, points: OperatingPoints) -> History:
+        problem = self.problem
+        at = (points.demand, points.injections, problem.clock_hours, problem.settings)
+        return settle(problem.flow, problem.controls, problem.control_state, *at)
+
+    def control_states(self, points: OperatingPoints) -> Sequence[ControlState]:
+        """Where the local controls really come to rest under a dispatch."""
+        problem = self.problem
+        return self.settle(points).states if problem.controls else [problem.control_state] * len(problem.periods)
+
+    def penalties(self, start: Start, for_holds: float) -> RealArray:
+        """By family. `for_holds` weighs a change in the controls' decisions against a broken limit."""
+        own = set(start.limits.family[: len(self.problem.limits)].tolist())
+        weights = [1.0 if family in own else for_holds for family in range(len(start.limits.families))]
+        return PENALTY * start.compiled.program.cost_scale * np.array(weights)
+
+    def _begin(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Start:
+        """Every solve of one model begins at the same point, or a linear model would change from solve to solve."""
+        if not self._first_values:
+            self._first_values = [(v, v.value) for over_time in control_variables(self.problem) for v in over_time]
+        for variable, value in self._first_values:
+            if not variable.fixed:
+                variable.set_value(value, skip_validation=True)
+        start = self.start_at(model, None)
+        if self.needs_guide() or len(start.point.flows.diverged):
+            return self.start_at(model, self.guide(model, solver, before, shift))
+        return start
+
+    def _write(self, start: Start) -> None:
+        self.block.equations = pyo.Block()
+        self._add_link, replaced = self.write(self.block.equations, start)
+        for link in self.links:
+            self._add_link(link)
+        self._replaced = list(replaced)
+        for constraint in self._replaced:
+            constraint.deactivate()
+
+    def _remove_equations(self) -> bool:
+        for constraint in self._replaced:
+            constraint.activate()
+        was_complete, self._add_link, self._replaced = self._add_link is not None, None, []
+        if self.block.component("equations") is not None:
+            self.block.del_component("equations")
+        return was_complete
+
+
+def broken_constraints(model: pyo.Block, tolerance: float = 1e-5) -> list[Conflict]:
+    """The constraints and bounds that the variables' values miss, worst first."""
+    conflicts = []
+    for constraint in model.component_data_objects(pyo.Constraint, active=True):
+        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        value = pyo.value(body, exception=False)
+        if value is not None and lower is None and min(value, upper) > 0 and body.polynomial_degree() == 2:
+            value, upper = value**0.5, upper**0.5  # a rating
+        conflicts.append((constraint, lower, value, upper))
+    conflicts += [(v, v.lb, v.value, v.ub) for v in model.component_data_objects(pyo.Var)]
+    found = []
+    for component, lower, value, upper in conflicts:
+        if value is not None:
+            missed = max(0 if lower is None else lower - value, 0 if upper is None else value - upper)
+            if missed > tolerance * max(abs(value), 1.0):
+                found.append(Conflict(component, float(missed)))
+    return sorted(found, key=lambda conflict: -conflict.amount)
+
+
+@contextmanager
+def fixed(variables: Sequence[Any]) -> Iterator[None]:
+    free = [variable for variable in variables if not variable.fixed]
+    for variable in free:
+        variable.fixed = True
+    try:
+        yield
+    finally:
+        for variable in free:
+            variable.fixed = False

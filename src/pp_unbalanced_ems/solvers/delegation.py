@@ -1,0 +1,142 @@
+"""Hands programs to the solver that the user named, in place of the built-in ones."""
+
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+import scipy.sparse as sp
+from pyomo.core.expr import LinearExpression
+
+from ..errors import EmsWarning, SolveError
+from .named import NamedSolver
+from .options import Budget, Solver
+from .program import Answer, Program, row_sizes
+
+_FEASIBLE = 1e-5  # of a row's typical size
+
+
+class Delegate:
+    def __init__(self, solver: Solver) -> None:
+        assert solver.name is not None
+        self.solver, self.used = NamedSolver(solver.name, solver.options), False
+        self.solver.warn_of_unknown_limits(solver.time_limit_s is not None, solver.mip_gap is not None)
+        self._seconds = solver.time_limit_s or np.inf
+
+    def solve(self, program: Program, budget: Budget | None = None) -> Answer | None:
+        """None if it is infeasible. Without a `budget` the integers are relaxed."""
+        self.used = True
+        if (program.lower > program.upper + 1e-7 * program.scale).any():
+            return None
+        integer = program.integer & (budget is not None)
+        scale = np.where(integer, 1.0, program.scale)
+        row_scale, cost_scale = row_sizes(program.rows, scale), program.cost_scale / 100
+        model = _as_pyomo(program, integer, scale, row_scale, cost_scale)
+        if not integer.any():
+            model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+        # Half a continuous solve is of no use, so each may take the whole time limit.
+        outcome = self.solver.run(model, budget or Budget(0.0, time.monotonic() + self._seconds))
+        if outcome.status == "infeasible":
+            return None
+        x = np.clip(np.array([variable.value for variable in model.x.values()]) * scale, program.lower, program.upper)
+        x[integer] = np.round(x[integer])
+        activity = program.rows @ x
+        missed = (np.maximum(activity - program.row_upper, program.row_lower - activity) / row_scale).max(initial=0)
+        if outcome.status == "failed" or (outcome.status == "stopped" and (missed > _FEASIBLE or not integer.any())):
+            raise SolveError(f'The solver "{self.solver.name}" found no solution: {outcome.message}.')
+        duals, objective = np.zeros(len(row_scale)), program.objective(x)
+        if not integer.any():
+            duals[list(model.rows)] = [-model.dual.get(row, 0.0) for row in model.rows.values()]
+        bound = outcome.bound * cost_scale
+        if outcome.status == "optimal" and not np.isfinite(bound):
+            bound = objective - (budget.mip_gap if budget else 0.0) * abs(objective)
+        return Answer(x, duals * cost_scale / row_scale, objective, min(bound, objective))
+
+
+_current: ContextVar[Delegate | None] = ContextVar("delegate", default=None)
+
+
+@contextmanager
+def delegating(solver: Solver) -> Iterator[None]:
+    """Within it, every program that the named solver can take goes to that solver."""
+    delegate = None if solver.name is None else Delegate(solver)
+    token = _current.set(delegate)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+    if delegate is not None and not delegate.used:
+        warnings.warn(
+            f'The solver "{solver.name}" takes linear problems only, and all of this model\'s were quadratic: the '
+            'built-in solver took them. With formulation="linear_iv" and linear costs they are linear.',
+            EmsWarning,
+            stacklevel=3,
+        )
+
+
+def delegate_for(program: Program, integers: bool) -> Delegate | None:
+    delegate = _current.get()
+    if delegate is None:
+        return None
+    curved = program.curvature.any() or len(program.cone_upper) or any(bowl.matrix.any() for bowl in program.bowls)
+    return delegate if delegate.solver.takes("quadratic" if curved else "linear", integers) else None
+
+
+def linear_expressions(matrix: sp.csr_array, variables: Sequence[Any]) -> list[Any]:
+    """One for each row. A column beyond the variables holds the constants."""
+    columns, entries, starts = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
+    count, expressions = len(variables), []
+    for first, end in zip(starts, starts[1:], strict=False):
+        used = [k for k in range(first, end) if columns[k] < count and entries[k]]
+        constant = sum(entries[k] for k in range(first, end) if columns[k] == count)
+        terms = {"linear_coefs": [entries[k] for k in used], "linear_vars": [variables[columns[k]] for k in used]}
+        expressions.append(LinearExpression(constant=constant, **terms))
+    return expressions
+
+
+def _as_pyomo(program: Program, integer: np.ndarray, scale: Any, row_scale: Any, cost_scale: float) -> Any:
+    """In variables, rows and costs near one."""
+    program = replace(program, upper=np.maximum(program.lower, program.upper))
+    model, stretch = pyo.ConcreteModel(), sp.diags_array(scale)
+    start = np.clip(np.where(integer, np.round(program.centre), program.centre), program.lower, program.upper) / scale
+    model.x = pyo.Var(
+        range(len(scale)),
+        within=lambda _, k: pyo.Integers if integer[k] else pyo.Reals,
+        bounds=lambda _, k: (float(program.lower[k] / scale[k]), float(program.upper[k] / scale[k])),
+        initialize=lambda _, k: float(start[k]),
+    )
+    x = list(model.x.values())
+    bodies = linear_expressions((sp.diags_array(1 / row_scale) @ program.rows @ stretch).tocsr(), x)
+    lower, upper = (program.row_lower / row_scale).tolist(), (program.row_upper / row_scale).tolist()
+    rows = {
+        k: body == upper[k] if lower[k] == upper[k] else (lower[k], body, upper[k])
+        for k, body in enumerate(bodies)
+        if np.isfinite([lower[k], upper[k]]).any()
+    }
+    model.rows = pyo.Constraint(list(rows), rule=rows)
+
+    sizes = row_sizes(program.cone_squares, scale**2)
+    shrink = sp.diags_array(1 / sizes)
+    squares = (shrink @ program.cone_squares @ stretch @ stretch).tocoo()
+    cones = linear_expressions((shrink @ program.cone_rows @ stretch).tocsr(), x)
+    for k, column, entry in zip(squares.row.tolist(), squares.col.tolist(), squares.data.tolist(), strict=True):
+        cones[k] = cones[k] + entry * x[column] ** 2
+    model.cones = pyo.Constraint(range(len(cones)), rule=lambda _, k: cones[k] <= program.cone_upper[k] / sizes[k])
+
+    cost, offset = program.cost.copy(), program.offset
+    bends = [program.curvature[k] * scale[k] ** 2 / 2 * x[k] ** 2 for k in np.flatnonzero(program.curvature)]
+    for bowl in program.bowls:
+        centre, sizes = program.centre[bowl.columns], scale[bowl.columns]
+        cost[bowl.columns] -= bowl.matrix @ centre
+        offset += centre @ bowl.matrix @ centre / 2
+        half = sp.coo_array((np.triu(bowl.matrix) - np.diag(bowl.matrix.diagonal()) / 2) * np.outer(sizes, sizes))
+        pairs = zip(half.data.tolist(), bowl.columns[half.row], bowl.columns[half.col], strict=True)
+        bends += [entry * x[first] * x[second] for entry, first, second in pairs]
+    slope = linear_expressions(sp.csr_array(np.append(cost * scale, offset)[None]), x)[0]
+    model.objective = pyo.Objective(expr=(slope + pyo.quicksum(bends)) / cost_scale)
+    return model
