@@ -5,6 +5,7 @@ from typing import Any
 
 # Each name is imported when it is first used, so that the command line starts at once.
 _MODULES = {
+    "Capacitors": "model.stepped",
     "Curve": "devices.curves",
     "Device": "devices.base",
     "EmsControl": "pandapower_api.control",
@@ -25,8 +26,10 @@ _MODULES = {
     "Shedding": "devices.shedding",
     "SolveError": "errors",
     "Solver": "solvers.options",
+    "Statcom": "devices.statcom",
     "Storage": "devices.storage",
     "Study": "study.study",
+    "Taps": "model.stepped",
     "Wind": "devices.renewables",
     "fill_zero_sequence": "simulators.pandapower.zero_sequence",
     "powerflow": "study.powerflow",

@@ -117,6 +117,7 @@ def test_dispatch_file_replays_the_outage(tmp_path):
     result = ieee13(ems.Island(former="dg", during="outage")).solve()
     result.save(tmp_path)
     engine = plain_engine(f'redirect "{tmp_path / "dispatch.dss"}"')
+    engine.Monitors.SaveAll()
     engine.Monitors.Name("pp_ems_grid")
     grid_kw = -sum(np.array(engine.Monitors.Channel(k)) for k in (1, 3, 5))
     assert grid_kw == pytest.approx(result.periods.grid_p_kw.to_numpy(), abs=0.05)

@@ -25,8 +25,9 @@ from ..profiles.table import Profiles
 from ..solvers.options import Solver
 from .objective import Objective
 from .shedding import Sheddable
+from .stepped import Movable
 
-Regulators = Literal["local", "fixed"]
+Regulators = Literal["local", "fixed", "optimize"]
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Case:
     extensions: Sequence[Callable[[Any], object]] = ()  # each is called with every window's model
     bus_named: Callable[[str], str] = field(default=str, compare=False)
     objective: Objective = field(default_factory=Objective)
+    movable: Sequence[Movable] = ()  # the taps and the capacitors, where they are decisions
     islanding: Islanding = field(default_factory=Islanding)
     shedding: Sequence[Sheddable] = ()  # each has a block and a plan like an asset's, but no place in the network
 

@@ -98,6 +98,7 @@ class Result:
         Totals over the phases, the grid included. Energy is that at the period's end.
         """
         assets: list[Any] = [*self._case.assets, *(own.scheme for own in self._case.shedding)]
+        assets += [own.rules for own in self._case.movable if own.rules.cost_per_operation]
         plans = [self._plan.assets[asset.name] for asset in assets]
         power_kva, nothing = (
             np.array([plan.power_kva.sum(axis=0) for plan in plans]),

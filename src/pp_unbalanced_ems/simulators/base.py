@@ -1,7 +1,7 @@
 """What the rest of the package asks of a simulator."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -60,6 +60,10 @@ class Simulator(ABC):
 
     def check_devices(self, devices: Sequence[Placed]) -> None:  # noqa: B027
         """Refuse a study's devices if the simulator could not take their setpoints."""
+
+    def with_banks(self, names: Collection[str]) -> "Simulator":
+        """A copy whose feeder may also switch these capacitors, given by the names of their branches."""
+        raise NotImplementedError
 
     def check_islands(self, islanding: Islanding) -> None:  # noqa: B027
         """Refuse islands that the simulator could not solve."""

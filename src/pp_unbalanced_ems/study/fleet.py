@@ -12,13 +12,14 @@ from ..devices.grid import Grid
 from ..devices.placement import Placed
 from ..devices.renewables import PV, Wind
 from ..devices.shedding import Shedding
+from ..devices.statcom import Statcom
 from ..devices.storage import Storage
 from ..errors import InputError, suggest
 from ..feeder.terminals import connect
 from ..model.shedding import Sheddable, find_loads
 from ..simulators.base import Simulator
 
-KINDS: dict[str, type[Device | Shedding]] = {kind.kind: kind for kind in (Generator, Storage, PV, Wind, Shedding)}
+KINDS: dict[str, type[Device | Shedding]] = {kind.kind: kind for kind in (Generator, Storage, PV, Wind, Statcom, Shedding)}
 _RATINGS = ("kva", "kw", "kwh", "charge_kw", "discharge_kw")
 
 

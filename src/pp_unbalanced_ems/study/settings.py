@@ -6,6 +6,7 @@ from ..devices.grid import Grid
 from ..model.case import Regulators
 from ..model.limits import Limits
 from ..model.objective import Objective
+from ..model.stepped import Capacitors, Taps
 from ..parameters import Parameters, Positive, Series
 from ..solvers.options import Solver
 from ..strategies.rolling import Horizon
@@ -23,6 +24,8 @@ class Settings(Parameters):
     start: Any = None
     end: Any = None
     regulators: Regulators = "local"
+    taps: Taps | None = None
+    capacitors: Capacitors | None = None
     formulation: Any = "sequential"
     grid: tuple[Grid, ...] = ()
     loads: Loads = Loads()

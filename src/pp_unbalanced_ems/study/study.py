@@ -128,7 +128,7 @@ class Study:
 
     def add(self, *devices: Device | Shedding) -> Self:
         """Add devices. One that has the name of a device in the network amends that with the keys given."""
-        self._fleet.add(devices, [grid.name for grid in self._grids])
+        self._fleet.add(devices, [own.name for group in (self._grids, self._movable) for own in group])
         return self
 
     def extend(self, function: Callable[[Any], object]) -> Callable[[Any], object]:

@@ -167,12 +167,14 @@ def read_taps(engine: Engine, branches: list[Branch]) -> list[Tap]:
     return taps
 
 
-def read_banks(engine: Engine, branches: list[Branch]) -> tuple[list[CapacitorBank], list[list[float]]]:
+def read_banks(
+    engine: Engine, branches: list[Branch], further: Collection[str] = ()
+) -> tuple[list[CapacitorBank], list[list[float]]]:
     """The capacitors that a CapControl names, and the states of their steps. Leaves them switched."""
     controlled = {f"capacitor.{control['capacitor']}" for control in objects(engine, "capcontrol").values()}
     states: dict[int, list[float]] = {}
     for k, branch in enumerate(branches):
-        if branch.name in controlled:
+        if branch.name in controlled or branch.name in further:
             opened = open_conductors(activate(engine, branch.name))
             if not opened.any() or opened[0].all():
                 states[k] = [state * (not opened.any()) for state in numbers_in(ask(engine, branch.name, "states"))]

@@ -1,6 +1,7 @@
 """Everything that is read from a circuit, as plain data."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,7 +39,7 @@ class Circuit:
     names: frozenset[str]  # of all elements, disabled ones too
 
 
-def read_circuit(engine: Engine, mode: str) -> Circuit:
+def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -> Circuit:
     """Read a prepared circuit, whose solution mode was `mode`. The engine is of no use afterwards."""
     names = element_names(engine)
     nodes, coordinates = read_nodes(engine)
@@ -52,7 +53,7 @@ def read_circuit(engine: Engine, mode: str) -> Circuit:
         )
     units = read_units(engine, numbering)
     taps = read_taps(engine, branches)
-    banks, states = read_banks(engine, branches)
+    banks, states = read_banks(engine, branches, banks_named)
     feeder = Feeder(nodes, branches, LoadSet(load_branches), taps, banks)
 
     controls, fault, notes = Controls(), None, []

@@ -1,8 +1,10 @@
 """The OpenDSS simulator."""
 
+import copy
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -97,6 +99,16 @@ class OpenDSS(Simulator):
         live, circuit = np.append(self.feeder.live, True), self._circuit
         reached = [unit for unit in circuit.units if live[unit.pairs].all()]
         return {unit.element: (unit, unit.device(self.feeder.nodes, circuit.shapes)) for unit in reached}
+
+    def with_banks(self, names: Collection[str]) -> "OpenDSS":
+        other = copy.copy(self)
+        with borrowed() as engine:
+            load(engine, self._script.then([*self._preparation, *self._undoing]))
+            build_matrix(engine)
+            other._circuit = replace(read_circuit(engine, "snap", names), shapes=self._circuit.shapes)
+        other.feeder = other._circuit.feeder
+        vars(other).pop("controls", None)  # they refer to the banks by number
+        return other
 
     def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:
         circuit, shapes = self._circuit, self._circuit.shapes
@@ -230,11 +242,11 @@ class OpenDSS(Simulator):
         """The user's circuit in one file."""
         if not self._script.data:
             return "\n".join(self._script.commands) + "\n"
-        with borrowed() as engine, borrowed() as copy:
+        with borrowed() as engine, borrowed() as clone:
             load(engine, self._script)
             script, _ = _read_engine(engine)
-            load(copy, script)
-            return "\n".join(script.then(align(engine, copy)).commands) + "\n"
+            load(clone, script)
+            return "\n".join(script.then(align(engine, clone)).commands) + "\n"
 
 
 def _script_path(network: str | os.PathLike[str]) -> Path:

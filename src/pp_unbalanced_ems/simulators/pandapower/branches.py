@@ -1,5 +1,6 @@
 """All linear elements of a net as the feeder's branches."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -36,7 +37,10 @@ class Dial(NamedTuple):
 
 
 class Branches:
-    def __init__(self, net: Net, buses: Buses, three_phase: bool, throughput_mva: float) -> None:
+    def __init__(
+        self, net: Net, buses: Buses, three_phase: bool, throughput_mva: float, banks: Collection[str] = ()
+    ) -> None:
+        """`banks` are the shunts of one step that may be switched too."""
         self.all: list[Branch] = []
         self.taps: list[Tap] = []
         self.capacitors: list[CapacitorBank] = []
@@ -53,7 +57,7 @@ class Branches:
             ends, rated_ka = buses.switch_ends, numbers(net.switch, "in_ka")[buses.switch_rows, None]
             self._add("switch", "line", buses.switch_rows, ends, switch_admittances(net, buses, three_phase), rated_ka)
             self._add_taps()
-            self._add_shunts()
+            self._add_shunts(banks)
             self.stiffest_mva = BASE_MVA * max((np.abs(branch.admittance).max() for branch in self.all), default=1.0)
             self._add_sources(throughput_mva)
         self._add_fused_buses()
@@ -98,7 +102,7 @@ class Branches:
                 self.taps.append(Tap(name, winding, branch, conductors, untapped, now, lowest, highest, step))
                 self.dials.append(Dial("trafo", row, "tap_pos", neutral[row] - 1 / step_pu[row], 1 / step_pu[row]))
 
-    def _add_shunts(self) -> None:
+    def _add_shunts(self, banks: Collection[str]) -> None:
         net, buses = self._net, self._buses
         tabled = flags(net.shunt, "step_dependency_table") & buses.energised("shunt")
         refuse(net, "shunt", tabled, "step_dependency_table is not modelled. Give the present step as p_mw and q_mvar.")
@@ -113,7 +117,7 @@ class Branches:
             self._add(table, "capacitor", rows, buses.of(table)[rows, None], self._shunt(table, mva)[:, rows])
         one_step = in_phases(self._shunt("shunt", per_step))
         for k, row in enumerate(self.rows["shunt"]):
-            if most[row] > 1 and steps[row] in range(int(most[row]) + 1):
+            if (most[row] > 1 or f"shunt.{net.shunt.index[row]}" in banks) and steps[row] in range(int(most[row]) + 1):
                 branch, admittances = (
                     self.first["shunt"] + k,
                     np.arange(int(most[row]) + 1)[:, None, None] * one_step[row],
@@ -162,9 +166,7 @@ class Branches:
     def _grid_sequences(self) -> tuple[ComplexArray, ComplexArray]:
         """The zero and negative-sequence admittance of each external grid."""
         net, buses, grid = self._net, self._buses, self._net.ext_grid
-        negative = (
-            numbers(grid, "s_sc_max_mva") / VOLTAGE_FACTOR * np.exp(-1j * np.arctan2(1, numbers(grid, "rx_max")))
-        )
+        negative = numbers(grid, "s_sc_max_mva") / VOLTAGE_FACTOR * np.exp(-1j * np.arctan2(1, numbers(grid, "rx_max")))
         zero = 1 / ((1 / negative).imag * numbers(grid, "x0x_max") * (numbers(grid, "r0x0_max") + 1j))
         for table in ("shunt", "ward"):
             zero[np.isin(buses.of("ext_grid"), buses.of(table))] = 0

@@ -1,6 +1,7 @@
 """A net as a feeder, with all that is needed to find the way back."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -44,6 +45,12 @@ class Reading:
         self.branches = Branches(net, buses, self.three_phase, throughput_mva)
         self.feeder = self.feeder_with(self.fixed)
         self.units = Units(self.values, buses, self.branches, self._gen_mvar(), 1e4 * max(throughput_mva, 1.0))
+
+    def with_banks(self, names: Collection[str]) -> "Reading":
+        other = copy.copy(self)
+        other.branches = Branches(self.net, self.buses, self.three_phase, self._throughput_mva(), names)
+        other.feeder = other.feeder_with(self.fixed)
+        return other
 
     def feeder_with(self, fixed: FixedElements) -> Feeder:
         return Feeder(self.buses.nodes(), self.branches.all, fixed.loads, self.branches.taps, self.branches.capacitors)

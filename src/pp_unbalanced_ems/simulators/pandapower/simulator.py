@@ -1,8 +1,9 @@
 """A pandapower net as a `Simulator`."""
 
+import copy
 import json
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -71,6 +72,12 @@ class Pandapower(Simulator):
         known = ["", *own_rows, *(placed.element or placed.device.name for placed in devices)]
         reason = "it is the setpoint of a device that this study does not have. It is left out, and apply removes it."
         warn(reading.standing, COMPANIONS, ~np.isin(owners, known), reason)
+
+    def with_banks(self, names: Collection[str]) -> "Pandapower":
+        other = copy.copy(self)
+        other.reading = self.reading.with_banks(names)
+        other.feeder = other.reading.feeder
+        return other
 
     def check_islands(self, islanding: Islanding) -> None:
         check_islands(self.reading, islanding)
