@@ -133,6 +133,7 @@ def test_load_and_devices_behind_an_open_switch_are_reported(small):
     ("extra", "message"),
     [
         ("new indmach012.motor bus1=b kv=12.47", "indmach012.motor cannot be modelled"),
+        ("set allowduplicates=yes\nnew load.one bus1=b", "several elements are called load.one"),
         ("set year=3", "year=3 lets load.one"),
         ("set loadmodel=admittance", "loadmodel=admittance"),
         ("open load.one 1", "load.one: its terminal is open"),
@@ -200,3 +201,45 @@ def test_a_pickled_simulator_needs_none_of_its_files(tmp_path, live):
     schedule = schedule_for(simulator, simulator.profiles(None, None))
     imported_kw = [state.source_kva[0].real for state in simulator.replay(schedule, range(3))]
     assert imported_kw == pytest.approx([300 + 225, 300 + 450, 300 + 900], rel=0.01)
+
+
+WIRES = """
+new wiredata.w gmrac=0.0244 diam=0.721 rac=0.306 runits=mi radunits=in gmrunits=ft
+new linegeometry.g nconds=1 nphases=1 cond=1 wire=w x=0 h=28 units=ft
+new linespacing.s nconds=1 nphases=1 x=[0] h=[28] units=ft
+new load.far bus1=c.1 phases=1 kv=7.2 kw=400
+"""
+CARSON = WIRES + "set earthmodel=carson\nnew line.g bus1=b.1 bus2=c.1 geometry=g units=mi\nset earthmodel=deri"
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        CARSON,
+        "new line.k like=l2 bus1=b bus2=c\nnew load.k like=three bus1=c",
+        "new linecode.c r1=1\nnew line.k bus1=b bus2=c linecode=c\nnew load.k bus1=c kw=500\nlinecode.c.r1=3",
+        "new transformer.t windings=3 buses=[b t u] conns=[wye wye delta]\nnew load.t bus1=t.1 phases=1 kv=7.2 kw=90",
+    ],
+    ids=["earth model", "like", "changed line code", "default reactances"],
+)
+def test_an_unsolved_engine_is_copied_exactly_where_opendss_saves_it_wrongly(extra):
+    with plain(SMALL, extra, BASES, "edit line.l1 length=3") as engine:
+        simulator = OpenDSS(engine)
+        assert distance(simulator.feeder, simulator.power_flows()[0], solved(engine, simulator.feeder.nodes)) < 1e-8
+
+
+def test_one_circuits_earth_model_does_not_reach_the_next(small):
+    spaced = WIRES + "new line.s bus1=b.1 bus2=c.1 phases=1 spacing=s wires=[w] units=mi"
+    before = small(spaced).power_flows()[0]
+    small(CARSON)
+    assert np.abs(small(spaced).power_flows()[0] - before).max() < 1e-12
+
+
+def test_an_engine_that_returns_complex_arrays_is_read_alike():
+    with plain(SMALL, BASES, "solve") as engine:
+        expected = OpenDSS(engine).power_flows()[0]
+        engine.Basic.AdvancedTypes(True)
+        try:
+            assert np.abs(np.array(OpenDSS(engine).power_flows()) - expected).max() < 1e-8
+        finally:
+            engine.Basic.AdvancedTypes(False)

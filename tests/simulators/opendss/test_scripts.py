@@ -120,3 +120,9 @@ def test_a_broken_script_gets_a_message_with_its_place(tmp_path, files, message)
 def test_missing_coordinates_are_only_a_warning(small):
     with pytest.warns(EmsWarning, match="no coordinates"):
         assert small(after="buscoords lost.csv").coordinates == {}
+
+
+def test_a_path_on_the_authors_machine_is_found_beside_the_script_with_a_warning(tmp_path):
+    master = write(tmp_path, {"run.dss": "compile (C:\\Users\\Me\\Model\\c.dss)", "model/c.dss": SMALL + BASES})
+    with pytest.warns(EmsWarning, match="on another machine"):
+        assert list(OpenDSS(master).feeder.nodes.by_bus) == ["src", "a", "b"]

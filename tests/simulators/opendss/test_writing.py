@@ -239,3 +239,24 @@ def test_a_study_of_the_circuits_own_devices_and_shapes_validates_and_applies():
         engine.Solution.Solve()
         assert power_of(engine, "generator.diesel").real == pytest.approx(400, abs=0.01)
         assert power_of(engine, "storage.battery").real == pytest.approx(200, abs=0.01)
+
+
+def test_apply_moves_a_switch_that_its_control_has_not_moved_yet():
+    switch = "new line.l3 bus1=src bus2=b length=30\nnew swtcontrol.s switchedobj=line.l2 action=open"
+    with plain(SMALL, switch, BASES) as engine:
+        simulator = OpenDSS(engine)
+        schedule = schedule_for(simulator, FOUR)
+        simulator.apply(engine, schedule, 0)
+        assert distance(simulator.feeder, solved(engine, simulator.feeder.nodes), schedule.voltages[:, 0]) < 1e-8
+        engine.Lines.Name("l2")
+        assert engine.CktElement.IsOpen(1, 0)
+
+
+def test_narrower_limits_of_a_study_leave_the_users_ratings_alone():
+    with plain(SMALL, OWN, BASES) as engine:
+        simulator = OpenDSS(engine)
+        battery = simulator.units[1]
+        narrower = replace(battery, device=battery.device.replace(kva=50, soc_min=0.6))
+        simulator.apply(engine, schedule_for(simulator, FOUR, [(narrower, [40] * 4)]), 0)
+        engine.Circuit.SetActiveElement("storage.battery")
+        assert [float(engine.Properties.Value(key)) for key in ("kva", "%reserve", "kw")] == [250, 20, 40]

@@ -1,14 +1,16 @@
-"""A script that rebuilds the circuit of a live engine, which is only read."""
+"""A script that rebuilds the circuit of a live engine, whose elements and solution stay as they are."""
 
+import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 
 import numpy as np
 from dss import DSSSaveFlags
 
 from ...errors import InputError, some_of
-from .branches import BRANCH_CLASSES
+from .branches import BRANCH_CLASSES, open_conductors
 from .engine import Engine, activate, ask, build_matrix, element_names, objects, phasors, run
+from .preparation import in_service, refuse_duplicates
 from .syntax import OPTIONS, Value, command
 
 _SAVE = (
@@ -29,19 +31,28 @@ _ARRAYS = {
     "tshape": ("interval", "hour", "temp"),
     "xycurve": ("xarray", "yarray", "xshift", "yshift", "xscale", "yscale"),
 }
+_SHAPES = ("daily", "yearly", "duty")
 # What controls, solutions and the typed interfaces change without OpenDSS's `save` noticing
-_STATE = {
+_STATE: dict[str, tuple[str, ...]] = {
     "transformer": ("taps",),
     "autotrans": ("taps",),
     "capacitor": ("states",),
-    "load": ("kv", "kw", "kvar", "model", "status", "vminpu", "vmaxpu", "daily", "yearly", "duty"),
-    "generator": ("kv", "kw", "kvar", "kva", "model", "vminpu", "vmaxpu", "daily", "yearly", "duty"),
+    "load": ("kv", "kw", "kvar", "model", "status", "vminpu", "vmaxpu", *_SHAPES),
+    "generator": ("kv", "kw", "kvar", "kva", "model", "vminpu", "vmaxpu", *_SHAPES),
     "storage": ("%stored", "kw", "kvar"),
-    "pvsystem": ("irradiance", "pmpp", "kva", "pf", "kvar", "daily", "yearly", "duty"),
+    "pvsystem": ("irradiance", "pmpp", "kva", "pf", "kvar", *_SHAPES),
     "vsource": ("basekv", "pu", "angle", "frequency"),
     "isource": ("amps", "angle", "frequency"),
     "regcontrol": ("vreg", "band", "ptratio", "ctprim", "r", "x", "delay", "maxtapchange", "reversible", "vlimit"),
     "capcontrol": ("type", "onsetting", "offsetting", "ptratio", "ctratio", "delay", "delayoff", "vmin", "vmax"),
+}
+_WINDINGS = ("conns", "kvs", "kvas", "%rs", "xscarray", "%imag", "%noloadloss", "ppm_antifloat", "leadlag")
+_IMPEDANCES = {
+    "transformer": _WINDINGS,
+    "autotrans": _WINDINGS,
+    "vsource": ("r1", "x1", "r0", "x0"),
+    "capacitor": ("conn", "kv", "kvar", "r", "xl"),
+    "reactor": ("conn", "r", "x", "rp"),
 }
 _OPTIONS = ("year", "longlinecorrection")
 
@@ -64,45 +75,88 @@ def saved(engine: Engine) -> str:
         points = max((len(value) for value in values.values() if isinstance(value, list)), default=0)
         return command(name, {"npts": points, **values}, "new")
 
-    return _FROM_A_FILE.sub(inline, engine.ActiveCircuit.Save("", _SAVE))
+    text = _FROM_A_FILE.sub(inline, engine.ActiveCircuit.Save("", _SAVE)).replace(" Like= ", " ")
+    # A fault study or a dynamic run chooses the load model itself, and going back to a snapshot undoes that.
+    return text if _is_snapshot(engine) else re.sub(r"(?im)^Set loadmodel=.*$", "", text)
 
 
 def align(original: Engine, copy: Engine) -> list[str]:
-    """Run on a copy made from `saved` the commands that give it the original's state, and return them."""
+    """Run on a copy made from `saved` the commands that make it equal to the original, and return them."""
+    names = element_names(original)
+    refuse_duplicates(names)
+    _refuse(sorted(set(names) - set(element_names(copy))))
+    state = _STATE if _is_snapshot(original) else _STATE | {"pvsystem": ("irradiance", "pmpp", "kva", *_SHAPES)}
+    commands = _copied(original, copy, OPTIONS, _OPTIONS)
+    for name in names:
+        commands += _copied(original, copy, name, state.get(name.partition(".")[0], ()))
+
+    # `save` writes what was typed, which can mean something else in another order, or once a line code has changed.
+    if original.ActiveCircuit.Solution.SystemYChanged or not original.ActiveCircuit.NumNodes:
+        build_matrix(original)
+        original.YMatrix.SystemYChanged = True
+    branches = in_service(original, names, *BRANCH_CLASSES)
+    if differing := _differing(original, copy, branches):
+        for name in differing:
+            if name.startswith("line.") and (edits := _line_as_matrices(original, name)):
+                commands += edits
+                run(copy, edits)
+            else:
+                commands += _copied(original, copy, name, _IMPEDANCES.get(name.partition(".")[0], ()))
+        _refuse(_differing(original, copy, differing))
+    return commands
+
+
+def _is_snapshot(engine: Engine) -> bool:
+    return ask(engine, OPTIONS, "mode") == "Snap"
+
+
+def _copied(original: Engine, copy: Engine, element: str, keys: Iterable[str]) -> list[str]:
     commands = []
-    for element, key in _watched(original):
+    for key in keys:
         wanted, present = ask(original, element, key), ask(copy, element, key)
         if wanted != present and not _same_numbers(wanted, present):
             commands.append(command(element, {key: wanted.strip("[] ") or "none"}))
             run(copy, commands[-1:])
-    _check(original, copy)
     return commands
-
-
-def _watched(engine: Engine) -> Iterator[tuple[str, str]]:
-    yield from ((OPTIONS, option) for option in _OPTIONS)
-    for name in element_names(engine):
-        yield from ((name, key) for key in _STATE.get(name.partition(".")[0], ()))
 
 
 def _same_numbers(first: str, second: str) -> bool:
     try:
-        return bool(np.isclose(float(first), float(second), rtol=1e-12, atol=1e-12))
+        return math.isclose(float(first), float(second), rel_tol=1e-12, abs_tol=1e-12)
     except ValueError:
         return False
 
 
-def _check(original: Engine, copy: Engine) -> None:
-    """Compare the admittances, if the original's are up to date."""
-    names = element_names(original)
-    differing = sorted(set(names) - set(element_names(copy)))
-    if not differing and original.ActiveCircuit.NumNodes and not original.ActiveCircuit.Solution.SystemYChanged:
-        build_matrix(copy)
-        for name in names:
-            if name.partition(".")[0] in BRANCH_CLASSES and activate(original, name).Enabled:
-                own, copied = (phasors(activate(engine, name).Yprim) for engine in (original, copy))
-                if own.shape != copied.shape or np.abs(own - copied).max() > 1e-7 * np.abs(own).max() + 1e-11:
-                    differing.append(name)
+def _differing(original: Engine, copy: Engine, names: list[str]) -> list[str]:
+    build_matrix(copy)
+    differing = []
+    for name in names:
+        own, copied = (phasors(activate(engine, name).Yprim) for engine in (original, copy))
+        if own.shape != copied.shape or np.abs(own - copied).max() > 1e-8 * np.abs(own).max() + 1e-11:
+            differing.append(name)
+    return differing
+
+
+def _line_as_matrices(engine: Engine, name: str) -> list[str]:
+    """The commands that give a closed line the admittance that it has in this engine."""
+    line = activate(engine, name)
+    if open_conductors(line).any():
+        return []
+    count, hertz = line.NumConductors, engine.ActiveCircuit.Solution.Frequency
+    siemens = phasors(line.Yprim).reshape(2 * count, -1)
+    ohms = np.linalg.inv(-siemens[:count, count:])
+    nanofarads = 1e9 * (siemens[:count, :count] + siemens[:count, count:]).imag / (math.pi * hertz)
+    matrices = {
+        key: " | ".join(" ".join(f"{value:.15g}" for value in row[: k + 1]) for k, row in enumerate(matrix.tolist()))
+        for key, matrix in (("rmatrix", ohms.real), ("xmatrix", ohms.imag), ("cmatrix", nanofarads))
+    }
+    return [
+        command(name, {"r1": 1, "x1": 1}),  # frees it from its geometry, and sizes its matrices
+        command(name, {"basefreq": hertz, **matrices, "units": "none", "length": 1, "normamps": line.NormalAmps}),
+    ]
+
+
+def _refuse(differing: list[str]) -> None:
     if differing:
         raise InputError(
             f"OpenDSS does not save {some_of(differing)} as the engine holds it, so the circuit cannot be copied. "

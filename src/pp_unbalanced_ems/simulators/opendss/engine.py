@@ -27,7 +27,15 @@ TOO_MANY_CONTROL_ROUNDS = 485
 _DUPLICATE = 266
 _WHOLE_MATRIX = 2
 _SWITCHES = ("AllowChangeDir", "AllowEditor", "AllowForms", "AllowDOScmd")
-_RESET = "clear\nnew circuit.idle\nset earthmodel=deri defaultbasefrequency=60 eventlogdefault=no\nclear"
+# What `clear` leaves behind. Lines on a LineSpacing take the earth model of the last geometry that was computed.
+_RESET = """clear
+new circuit.idle
+set earthmodel=deri defaultbasefrequency=60 eventlogdefault=no
+new wiredata.w gmrac=0.01 radius=0.01 rac=0.001 gmrunits=m radunits=m runits=m
+new linegeometry.g nconds=1 nphases=1 cond=1 wire=w x=0 h=10 units=m
+new line.l bus1=sourcebus.1 bus2=b geometry=g
+calcvoltagebases
+clear"""
 
 _idle: list[Engine] = []  # a context's memory is never given back, so they are used again
 _switch_lock = threading.RLock()

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections import Counter
 
 from ...errors import EmsWarning, InputError, some_of
 from .branches import BRANCH_CLASSES, buses, numbers_in
@@ -24,6 +25,7 @@ def in_service(engine: Engine, names: list[str], *kinds: str) -> list[str]:
 def prepare(engine: Engine) -> list[str]:
     """Run and return the commands that make the circuit a snapshot in which every bus has a base voltage."""
     names = element_names(engine)
+    refuse_duplicates(names)
     _refuse_unknown(engine, names)
     commands = []
     if ask(engine, OPTIONS, "mode") != "Snap":
@@ -39,6 +41,11 @@ def prepare(engine: Engine) -> list[str]:
     if bases:
         build_matrix(engine)
     return commands + steps + bases
+
+
+def refuse_duplicates(names: list[str]) -> None:
+    if twice := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"With allowduplicates, several elements are called {some_of(twice)}. Give each its own name.")
 
 
 def _refuse_unknown(engine: Engine, names: list[str]) -> None:

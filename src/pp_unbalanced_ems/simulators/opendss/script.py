@@ -183,7 +183,14 @@ class ScriptReader:
             if found and found.is_file():
                 self._altered |= not (self._folder / name).is_file()
                 return found
-        parent, _, name = written.replace("\\", "/").rpartition("/")
+        parts = written.replace("\\", "/").split("/")
+        for start in range(1, len(parts) if re.fullmatch("[A-Za-z]:", parts[0]) else 0):
+            found = _locate(self._folder, "/".join(parts[start:]))
+            if found and found.is_file():
+                self._altered = True
+                self._warn(f'"{written}" is a path on another machine, so {found} is read in its place.')
+                return found
+        parent, name = "/".join(parts[:-1]), parts[-1]
         folder = _locate(self._folder, parent)
         advice = suggest(name, _names_in(folder)) if folder else ""
         raise self._error(f'there is no file "{written}", seen from {self._folder}.{advice}')
