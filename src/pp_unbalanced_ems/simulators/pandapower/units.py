@@ -61,7 +61,7 @@ class Units:
             standing, (p_min, p_max, q_min, q_max) = ports_kva[row].sum(axis=0), (bound[row] for bound in bounds)
             kva = None if all(np.isfinite(bound[row]).all() for bound in bounds) else rating_kva[row]
             if table == "storage":
-                if not (kva or np.isfinite(p_min + p_max).all()):
+                if not (kva or np.isfinite(p_max - p_min).all()):
                     refuse(net, table, [row], "a controllable storage needs min_p_mw and max_p_mw, or sn_mva.")
             elif sign_of(table) < 0:
                 p_min, p_max = _up_to_available(p_min, p_max, standing.real, profiled[row])
@@ -102,7 +102,7 @@ class Units:
                 if hubs[row] not in self._held:
                     keys["voltage_pu"] = self._series(f"gen.{net.gen.index[row]}", "voltage_pu", held_pu[row])
                     self._held.add(hubs[row])
-            keys["kva"] = rating_kva[row] if free[row] and not np.isfinite(box[2] + box[3]).all() else None
+            keys["kva"] = rating_kva[row] if free[row] and not np.isfinite(box[3] - box[2]).all() else None
             self._place("gen", row, np.ones(3, dtype=bool), standing_kw[row] + 1000j * mvar, box, **keys)
 
     def _place(
