@@ -32,7 +32,7 @@ class Asset(Parameters):
         """Add variables and constraints to `block`.
 
         It already has the variables `p_kw[t]` and `q_kvar[t]`, positive into the network, and the expressions
-        `cost[t]`, `co2_kg[t]` and `steering_cost`, all zero, to add to. The last counts in the objective but not in
+        `cost[t]`, `co2_kg[t]` and `steering_cost.expr`, all zero, to add to. The last counts in the objective but not in
         the reported cost. A binary `on[t]`, if added, switches the constant part of the curves.
         """
         raise NotImplementedError(f"{type(self).__name__} must define build(block, window, state).")
@@ -87,7 +87,12 @@ class Device(Asset):
 
     bus: Name | None = None
     connection: Literal["wye", "delta"] | None = None
-    phase_power: Literal["equal", "free"] = "equal"
+    phase_power: Literal["equal", "free", "balanced_current"] = "equal"
+
+    @property
+    def sequence_admittances_kva(self) -> tuple[complex, complex] | None:
+        """Zero and negative sequence, if these and one positive-sequence current decide the power on each phase."""
+        return (0, 0) if self.phase_power == "balanced_current" else None
 
     def uncontrolled_kva(self, window: Window) -> ComplexArray:
         """Its power in each period if nobody schedules it."""

@@ -7,7 +7,9 @@ import pyomo.core as pyo
 
 from ..feeder.arrays import ComplexArray, RealArray
 from ..parameters import NonNegative, Positive, PositiveShare, Series
-from .base import Device, State
+from .base import State
+from .responsive import Responsive, Room, Values
+from .machine import Machine
 from .rules import add_kva_limit, add_one_way_flow, add_power_factor_limit, add_rate, tighten
 from .switching import Status, add_switching
 from .window import Window
@@ -18,7 +20,7 @@ _COMMITMENT_KEYS = (
 )
 
 
-class Generator(Device):
+class Generator(Responsive):
     """Any key from `kw_min` to `initial_hours` makes it a committed unit, with a binary `on[t]`.
 
     Its state is `on`, the `hours` since it last switched, and `p_kw`.
@@ -27,11 +29,11 @@ class Generator(Device):
     kind: ClassVar[str] = "generator"
     required: ClassVar[tuple[str, ...]] = ("kva",)
 
-    kva: Positive | None = None
     kw: NonNegative | None = None
     pf_min: PositiveShare | None = None
     cost_per_kwh: Series = 0.0
     co2_kg_per_kwh: Series = 0.0
+    machine: Machine | None = None  # makes it a synchronous machine, whose phases share its power unequally
     kw_min: NonNegative | None = None  # while it is on
     startup_cost: NonNegative | None = None
     shutdown_cost: NonNegative | None = None
@@ -43,6 +45,8 @@ class Generator(Device):
     ramp_kw_per_hour: Positive | None = None
 
     def check(self) -> None:
+        if self.machine is not None and self.phase_power != "equal":
+            raise self.refuse("a machine's impedances decide the power on each phase, so leave out phase_power.")
         for key in ("kw_min", "initial_kw"):
             for rating in ("kw", "kva"):
                 value, most = getattr(self, key), getattr(self, rating)
@@ -52,6 +56,13 @@ class Generator(Device):
             raise self.refuse(f"initial_kw is {self.initial_kw:g}, but initially_on is false.")
         if self._first_status.on and self.initial_kw is not None and self.initial_kw < (self.kw_min or 0):
             raise self.refuse(f"initial_kw ({self.initial_kw:g}) is below kw_min ({self.kw_min:g}), but it is on.")
+
+    @property
+    def sequence_admittances_kva(self) -> tuple[complex, complex] | None:
+        if self.machine is None or self.kva is None:
+            return super().sequence_admittances_kva
+        zero_pu, negative_pu = self.machine.admittances_pu
+        return zero_pu * self.kva, negative_pu * self.kva
 
     @property
     def committed(self) -> bool:
@@ -100,6 +111,10 @@ class Generator(Device):
 
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return self.series(window, "cost_per_kwh", "price") * power_kva.real * window.step_hours
+
+    def room(self, values: Values, window: Window, state: State, direction: int, hours: float) -> Room:
+        least_kw, most_kw = self.range_kw(window)
+        return Room(direction * ((most_kw if direction > 0 else least_kw) * values.get("on", 1.0) - values["p_kw"]))
 
     def explain(self, constraint: str, amount: float, window: Window, during: str) -> str:
         if constraint in ("min_up_hours", "min_down_hours"):

@@ -39,7 +39,7 @@ class Branch:
     """Any linear element. The current into its conductors is `admittance @ v[nodes] - norton`."""
 
     name: str
-    kind: Literal["line", "transformer", "capacitor", "grid", "current_source", "former"]
+    kind: Literal["line", "transformer", "capacitor", "grid", "current_source", "former", "machine"]
     nodes: IntArray  # (conductors,), terminal after terminal
     admittance: ComplexArray  # (conductors, conductors)
     base_amps: RealArray  # (conductors,)

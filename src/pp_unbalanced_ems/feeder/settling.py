@@ -59,10 +59,11 @@ def settle(
     injections: ComplexArray,
     hours: RealArray,
     given: RealArray | None = None,
+    decided: Sequence[int] = (),
 ) -> History:
     """Each period begins with the settings that the one before it left. `hours` is the clock of each period.
 
-    The switches stand as in the `given` (settings, periods).
+    The switches, and the `decided` settings, stand as in the `given` (settings, periods).
     """
     sensors = Quantities(flow.feeder, controls.sensors)
     states, panels, voltages = [start], [], []
@@ -70,7 +71,8 @@ def settle(
     for t, hour in enumerate(hours.tolist()):
         before, first = states[-1], flow.feeder.first_switch
         if given is not None:
-            before = replace(before, settings=(*before.settings[:first], *given[first:, t].tolist()))
+            own = [given[k, t] if k in decided else value for k, value in enumerate(before.settings[:first])]
+            before = replace(before, settings=(*map(float, own), *given[first:, t].tolist()))
         queue = _Queue(controls, before, hour)
         for _ in range(MAX_CONTROL_ROUNDS):
             guess = None if points is None or len(points.diverged) else points.voltages

@@ -67,6 +67,8 @@ class Multipliers:
     quantities: Sequence[Quantity]
     weights: RealArray  # (quantities, periods)
     linked: int  # so many come first that the model's own constraints and objective use; limits' follow
+    flow: PowerFlow | None = None  # that the quantities belong to, if not the problem's
+    points: OperatingPoints | None = None  # to differentiate at, if not the solution's
 
 
 @dataclass(frozen=True)

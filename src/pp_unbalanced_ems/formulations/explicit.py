@@ -141,8 +141,8 @@ class ExplicitPhysics(Physics):
 
     def settle(self, points: OperatingPoints) -> History:
         problem = self.problem
-        at = (points.demand, points.injections, problem.clock_hours, problem.settings)
-        return settle(problem.flow, problem.controls, problem.control_state, *at)
+        at = (points.demand, points.injections, problem.clock_hours, points.settings)
+        return settle(problem.flow, problem.controls, problem.control_state, *at, [c.setting for c in problem.chosen])
 
     def control_states(self, points: OperatingPoints) -> Sequence[ControlState]:
         """Where the local controls really come to rest under a dispatch."""

@@ -22,8 +22,8 @@ def add_powers(block: pyo.Block, placed: Placed, window: Window, start_kva: Comp
     block.phases = pyo.RangeSet(0, count - 1)
     block.p_kw = pyo.Var(periods, initialize=dict(enumerate(start_kva.real.tolist())))
     block.q_kvar = pyo.Var(periods, initialize=dict(enumerate(start_kva.imag.tolist())))
-    if placed.device.phase_power == "equal":
-        return [(list(block.p_kw.values()), list(block.q_kvar.values()))]
+    if placed.device.phase_power != "free":
+        return [(list(block.p_kw.values()), list(block.q_kvar.values()))] * len(placed.injections)
     p = block.phase_p_kw = pyo.Var(block.phases, periods, initialize=lambda b, _, t: b.p_kw[t].value / count)
     q = block.phase_q_kvar = pyo.Var(block.phases, periods, initialize=lambda b, _, t: b.q_kvar[t].value / count)
     block.total_p = pyo.Constraint(periods, rule=lambda b, t: b.p_kw[t] == sum(p[k, t] for k in b.phases))

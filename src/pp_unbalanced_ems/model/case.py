@@ -20,10 +20,13 @@ from ..feeder.network import Feeder
 from ..feeder.powerflow import PowerFlow
 from ..feeder.quantities import power_into_kva
 from ..feeder.settling import Controls, ControlState
+from ..feeder.ties import TiedFlow
 from ..formulations.base import Formulation
 from ..profiles.table import Profiles
 from ..solvers.options import Solver
+from .machines import tied_flow
 from .objective import Objective
+from .operation import Operation
 from .shedding import Sheddable
 from .stepped import Movable
 
@@ -57,6 +60,8 @@ class Case:
     movable: Sequence[Movable] = ()  # the taps and the capacitors, where they are decisions
     islanding: Islanding = field(default_factory=Islanding)
     shedding: Sequence[Sheddable] = ()  # each has a block and a plan like an asset's, but no place in the network
+    operation: Operation = field(default_factory=Operation)
+    relax_steps: int = 0  # in which an infeasible window may lift the caps on demand response
 
     @property
     def assets(self) -> list[Asset]:
@@ -73,6 +78,10 @@ class Case:
     @cached_property
     def flow(self) -> PowerFlow:
         return PowerFlow(self.feeder, [pairs for placed in self.placed for pairs in placed.injections])
+
+    @cached_property
+    def tied_flow(self) -> TiedFlow | None:
+        return tied_flow(self)
 
     @cached_property
     def sources(self) -> list[int]:
@@ -111,6 +120,11 @@ class Case:
             sizes += [np.array(getattr(device, key, None) or 0.0) for key in ("kva", "kw")]
             ratings_kw += max(size for size in (float(np.abs(size).max()) for size in sizes) if size < 1e8)
         return max(2 * (BASE_KVA * float(np.abs(self.demand.power_pu) @ peaks) + ratings_kw), 10.0)
+
+    @property
+    def slack_kw(self) -> float:
+        """By so much the solvers' tolerances may miss a limit on a power in the network."""
+        return 1e-3 + 2e-6 * self.reach_kw
 
     @cached_property
     def energy_price_per_kwh(self) -> float:

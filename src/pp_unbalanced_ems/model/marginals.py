@@ -1,6 +1,6 @@
 """The few multipliers of a solved window from which its nodal prices can be worked out later."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,7 +20,6 @@ def marginals_of(solution: Solution, periods: int) -> Marginals:
     if multipliers is not None:
         rows = np.flatnonzero(multipliers.weights[:, :periods].any(axis=1))
         quantities = [multipliers.quantities[row] for row in rows]
-        multipliers = Multipliers(
-            quantities, multipliers.weights[rows, :periods], int((rows < multipliers.linked).sum())
-        )
+        weights, linked = multipliers.weights[rows, :periods], int((rows < multipliers.linked).sum())
+        multipliers = replace(multipliers, quantities=quantities, weights=weights, linked=linked)
     return Marginals(multipliers, solution.points.injections[:, :periods].copy())

@@ -19,8 +19,10 @@ from .assets import add_exchange, add_powers, build_asset
 from .case import Carry, Case
 from .diagnosis import broken_constraints, broken_limits
 from .forming import add_forming, formed_kva, unless_forming
+from .machines import attach_network, connect_machines
 from .marginals import marginals_of
 from .objective import add_objective, peak_import_kw
+from .operation import add_operation
 from .plan import AssetPlan, Plan
 from .quantities import across, add_network_quantities, on_demand
 from .shedding import add_shedding, shedding_plan, shedding_state
@@ -67,7 +69,7 @@ class WindowModel:
                 )
             ],
         )
-        self.physics = case.formulation.attach(model.network, self.problem)
+        self.physics = attach_network(model, case, self.problem)
         add_network_quantities(model.network, case, self.physics, window.periods)
         for placed in case.placed:
             voltage = partial(lambda pairs, k: across(pairs[k], case.feeder.nodes.number), placed.pairs)
@@ -76,9 +78,11 @@ class WindowModel:
             add_exchange(model.device[grid.name], grid, case, self.physics, window)
         for asset in case.assets:
             build_asset(model.device[asset.name], asset, window, carry.devices.get(asset.name, {}))
+        connect_machines(model, case, window)
         for placed in case.placed if case.islanding else ():
             add_forming(model.device[placed.device.name], placed, case.islanding, self.physics, window)
 
+        add_operation(model, case, window, carry.devices)
         blocks = list(model.device.values())
         model.cost = pyo.Expression(expr=pyo.quicksum(cost for block in blocks for cost in block.cost.values()))
         model.co2_kg = pyo.Expression(expr=pyo.quicksum(kg for block in blocks for kg in block.co2_kg.values()))

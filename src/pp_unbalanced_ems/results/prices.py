@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..feeder.arrays import BASE_KVA, GROUND, ComplexArray, RealArray, incidence
-from ..feeder.network import Feeder
-from ..feeder.powerflow import OperatingPoints
+from ..feeder.powerflow import OperatingPoints, PowerFlow
 from ..feeder.quantities import Power, Quantities
 from ..feeder.sensitivity import Sensitivity
 from ..feeder.voltages import phase_voltages
@@ -38,13 +37,13 @@ def wants_prices(case: Case, plan: Plan) -> bool:
 def price_table(case: Case, plan: Plan, schedule: Schedule) -> pd.DataFrame:
     voltages = phase_voltages(case.feeder)
     pairs = np.array([(*voltage.quantity.at, GROUND)[:2] for voltage in voltages])
-    across = incidence(pairs, len(case.feeder.nodes))
+    across = incidence(pairs, nodes := len(case.feeder.nodes))
     prices = np.empty((len(_PARTS), len(voltages), plan.periods), dtype=complex)  # a load s adds Re(price·s)
     for t, (split, weights, points) in enumerate(_periods(case, plan, schedule)):
-        sensitivity, rows = Sensitivity(case.flow, points, 0), np.arange(split.quantities.count)
+        sensitivity, rows = Sensitivity(split.flow, points, 0), np.arange(split.quantities.count)
         sums = (split.padded(weights), split.supply_weights(weights), *split.source_powers())
         adjoints = np.column_stack([sensitivity.adjoint(split.quantities, rows, own) for own in sums])
-        whole, supply, *by_source = (across @ adjoints / (across @ points.voltages)).T
+        whole, supply, *by_source = (across @ adjoints[:nodes] / (across @ points.voltages[:nodes])).T
         shares = np.abs(np.real(by_source))  # of each source in serving the load
         energy = split.source_prices(weights) @ shares / shares.sum(axis=0)
         prices[0, :, t], prices[1, :, t], prices[2, :, t] = energy, supply - energy, whole - supply
@@ -60,11 +59,14 @@ def _periods(case: Case, plan: Plan, schedule: Schedule) -> Iterator[tuple["_Spl
     period = 0
     for window in plan.marginals:
         assert window.multipliers is not None
-        split = _Split(case.feeder, window.multipliers)
+        split, own = _Split(window.multipliers.flow or case.flow, window.multipliers), window.multipliers.points
         for t, weights in enumerate(window.multipliers.weights.T):
             now, period = slice(period, period + 1), period + 1
             demand, injections = schedule.demand.during(now), window.injections[:, [t]]
-            yield split, weights, OperatingPoints(demand, injections, plan.settings[:, now], plan.voltages[:, now])
+            parts = demand, injections, plan.settings[:, now], plan.voltages[:, now]
+            if own is not None:
+                parts = own.demand[:, [t]], own.injections[:, [t]], own.settings[:, [t]], own.voltages[:, [t]]
+            yield split, weights, OperatingPoints(*parts)
 
 
 class _Split:
@@ -73,7 +75,8 @@ class _Split:
     Its quantities are the multipliers' own, followed by the active and then the reactive power of each source.
     """
 
-    def __init__(self, feeder: Feeder, multipliers: Multipliers) -> None:
+    def __init__(self, flow: PowerFlow, multipliers: Multipliers) -> None:
+        self.flow, feeder = flow, flow.feeder
         conductors = feeder.conductors_of_kind(*_SOURCE_KINDS)
         owners = feeder.conductor_branch[conductors]
         sources = [conductors[owners == branch] for branch in np.unique(owners)]

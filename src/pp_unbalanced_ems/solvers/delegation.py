@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -91,7 +92,7 @@ def linear_expressions(matrix: sp.csr_array, variables: Sequence[Any]) -> list[A
     """One for each row. A column beyond the variables holds the constants."""
     columns, entries, starts = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
     count, expressions = len(variables), []
-    for first, end in zip(starts, starts[1:], strict=False):
+    for first, end in pairwise(starts):
         used = [k for k in range(first, end) if columns[k] < count and entries[k]]
         constant = sum(entries[k] for k in range(first, end) if columns[k] == count)
         terms = {"linear_coefs": [entries[k] for k in used], "linear_vars": [variables[columns[k]] for k in used]}

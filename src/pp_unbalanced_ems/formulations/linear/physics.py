@@ -56,6 +56,7 @@ class LinearPhysics(ExplicitPhysics):
 
         voltages, own = network.seen(found.solved)
         points = replace(point.flows, voltages=voltages)
+        multipliers = Multipliers(start.limits.listed, found.weights, len(self.quantities), points=start.point.flows)
         solution = Solution(
             points=points,
             control_states=self.control_states(points),
@@ -64,7 +65,8 @@ class LinearPhysics(ExplicitPhysics):
             converged=found.mip_gap <= max(budget.mip_gap, 1e-7) or bool(budget.seconds_left),
             mip_gap=found.mip_gap,
             rounds=rounds,
-            multipliers=Multipliers(start.limits.listed, found.weights, len(self.quantities)),
+            # Prices come from the power flow's derivatives, which a lossless model does not share.
+            multipliers=None if self._formulation.lossless else multipliers,
             own=own,
         )
         return solution, start

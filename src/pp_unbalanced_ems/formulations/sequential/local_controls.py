@@ -142,7 +142,8 @@ class LocalControls:
     def _settle(self, point: Point) -> History:
         problem, flows = self._problem, point.flows
         start, hours = problem.control_state, problem.clock_hours
-        return settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours, problem.settings)
+        given = flows.settings, [choice.setting for choice in problem.chosen]
+        return settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours, *given)
 
     def _smooth_optimum(self, point: Point, history: History, back_off: RealArray) -> Point:
         """Limits are drawn in by `back_off` times what the regulators' bands could do to them."""

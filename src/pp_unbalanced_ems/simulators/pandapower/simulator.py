@@ -49,6 +49,7 @@ class Pandapower(Simulator):
         self.feeder, self.controls = reading.feeder, Controls()
         self.units, self.defaults = reading.units.placed, reading.units.defaults
         self.coordinates = _coordinates(reading.net.bus)
+        self.frequency_hz = float(reading.net.f_hz)
 
     def find_bus(self, name: str) -> str:
         """Of buses that switches fuse, one stands for all."""
@@ -63,7 +64,7 @@ class Pandapower(Simulator):
         reading = self.reading
         if reading.obstacle is not None:
             for placed in devices:
-                if len(placed.pairs) != 3 or placed.device.phase_power != "equal":
+                if len(placed.pairs) != 3 or placed.device.phase_power == "free":
                     raise checks.unbalanced(placed.device.title, reading.obstacle)
         owners = texts(reading.standing[COMPANIONS], OWNER)
         own_rows = [
