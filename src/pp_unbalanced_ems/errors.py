@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from typing import Any
 
 
 class EmsError(Exception):
@@ -14,6 +15,8 @@ class InputError(EmsError, ValueError):
 
 class SolveError(EmsError):
     """A power flow or a solver found no solution. Exit status 1."""
+
+    partial: Any = None  # the validated `Result` of the windows that a rolling study had solved by then
 
 
 class InfeasibleError(SolveError):

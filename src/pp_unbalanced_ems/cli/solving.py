@@ -77,10 +77,15 @@ def powerflow(network: Network, out: Out = None) -> None:
 
 
 def _solve(study: Any, out: Path | None, **options: Any) -> Any:
-    with progress_bar("Solving") as progress:
-        result = study.solve(progress=progress, **options)
+    try:
+        with progress_bar("Solving") as progress:
+            result = study.solve(progress=progress, **options)
+    except ems.SolveError as error:
+        if error.partial is None:
+            raise
+        result = error.partial  # its faults say why it stopped
     if out is not None:
-        result.save(out)
+        out = result.save(out)
     show(result)
     if out is not None:
         typer.echo(f'Wrote "{out}".')

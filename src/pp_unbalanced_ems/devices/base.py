@@ -72,6 +72,7 @@ class Asset(Parameters):
         value = getattr(self, constraint, None)
         limit = f"{constraint} = {value:g}" if isinstance(value, float) else constraint
         unit = {"kw": " kW", "kvar": " kvar", "kva": " kVA", "kwh": " kWh"}.get(constraint.rpartition("_")[2], "")
+        unit = " kvar" if constraint == "pf_min" else unit
         by = f"; the best misses it by {amount:.5g}{unit}" if np.isfinite(amount) else ""
         return f"No dispatch keeps {self.title} within {limit}{during}{by}."
 

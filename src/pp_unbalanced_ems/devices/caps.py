@@ -54,7 +54,7 @@ def add_caps(block: pyo.Block, name: str, caps: Sequence[Cap], window: Window, p
         beyond_kwh = pyo.Var([name], range(len(caps)), bounds=lambda _, __, k: (0, room[k]), initialize=0)
         block.add_component(f"beyond_{name}", beyond_kwh)
         beyond_kwh = list(beyond_kwh.values())
-        block.steering_cost += _STEERING * max(price, window.energy_price_per_kwh) * sum(beyond_kwh)
+        block.steering_cost.expr += _STEERING * max(price, window.energy_price_per_kwh) * sum(beyond_kwh)
     # The last index is a period, as in every constraint, so that a message can say when.
     rows = {(k, max(cap.kwh)): sum(cap.kwh.values()) <= cap.left_kwh() + beyond_kwh[k] for k, cap in enumerate(caps)}
     block.add_component(name, pyo.Constraint(list(rows), rule=rows))

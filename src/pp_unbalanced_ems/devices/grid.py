@@ -6,8 +6,9 @@ import numpy as np
 import pyomo.core as pyo
 
 from ..feeder.arrays import ComplexArray, RealArray
-from ..parameters import Name, Positive, Series
+from ..parameters import Name, Positive, PositiveShare, Series
 from .base import Asset, State
+from .power_factor import add_two_way_power_factor, excess_kvar
 from .rules import add_rate
 from .window import Window
 
@@ -28,6 +29,7 @@ class Grid(Asset):
     kva: Positive | None = None
     max_import_kw: Series | None = None
     max_export_kw: Series | None = None
+    pf_min: PositiveShare | None = None  # leading or lagging, on import and on export
 
     @property
     def title(self) -> str:
@@ -56,6 +58,10 @@ class Grid(Asset):
         if self.max_export_kw is not None:
             export_kw = self.series(window, "max_export_kw", "power", least=0.0).tolist()
             block.max_export_kw = pyo.Constraint(window.periods, rule=lambda b, t: -b.p_kw[t] <= export_kw[t])
+        if self.pf_min is not None:
+            p_kw, q_kvar = ([power[t] for t in window.periods] for power in (block.p_kw, block.q_kvar))
+            directions = [int(self.max_export_kw == 0)] * window.length
+            add_two_way_power_factor(block, p_kw, q_kvar, self.pf_min, directions, block.reach_kw)
 
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return np.where(power_kva.real >= 0, *self.prices(window)) * power_kva.real * window.step_hours
@@ -69,7 +75,7 @@ class Grid(Asset):
         ):
             if getattr(self, key) is not None:
                 excess = np.maximum(excess, used - self.series(window, key, "power"))
-        return excess
+        return excess if self.pf_min is None else np.maximum(excess, excess_kvar(power_kva, self.pf_min))
 
 
 def _add_export(block: pyo.Block, window: Window, dearer: list[int]) -> None:

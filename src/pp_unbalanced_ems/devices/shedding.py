@@ -29,6 +29,11 @@ class Shedding(Parameters):
     def title(self) -> str:
         return "shedding" if self.name == "shedding" else super().title
 
+    @property
+    def relaxable(self) -> bool:
+        caps = (self.max_share, self.max_daily_share, self.max_kw, self.max_daily_kwh)
+        return not self.firm and caps != (1.0, 1.0, None, None)
+
     def check(self) -> None:
         for key in ("loads", "buses"):
             if key in self.model_fields_set and not self.loads and not self.buses:

@@ -8,20 +8,21 @@ from pydantic import Field
 
 from ..feeder.arrays import ComplexArray, RealArray
 from ..parameters import NonNegative, Positive, PositiveShare, Share
-from .base import Device, State
+from .base import State
+from .responsive import Responsive, Room, Values
 from .rules import add_kva_limit, add_power_factor_limit, add_rate
 from .window import Window
 
 _STEERING = 2.0  # a kWh missing at a window's end costs this many of the dearest
 
 
-class Storage(Device):
+class Storage(Responsive):
     """p = discharge - charge - idle_kw. Its state is `energy_kwh`."""
 
     kind: ClassVar[str] = "storage"
     required: ClassVar[tuple[str, ...]] = ("kva", "kwh")
+    virtual_inertia: ClassVar[bool] = True
 
-    kva: Positive | None = None
     kwh: Positive | None = None
     charge_kw: NonNegative | None = None  # both default to kva
     discharge_kw: NonNegative | None = None
@@ -35,6 +36,7 @@ class Storage(Device):
     idle_kw: NonNegative = 0.0  # drawn all the time
     wear_cost_per_kwh: NonNegative = 0.0  # discharged
     pf_min: PositiveShare | None = None
+    response_s: Positive = 0.5
 
     def check(self) -> None:
         if self.soc_min > self.soc_max:
@@ -86,6 +88,27 @@ class Storage(Device):
 
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return self.wear_cost_per_kwh * np.maximum(power_kva.real + self.idle_kw, 0) * window.step_hours
+
+    def room(self, values: Values, window: Window, state: State, direction: int, hours: float) -> Room:
+        """It may stop what it does, and go the other way as far as its energy allows at both ends of the period."""
+        (most_charge_kw, most_discharge_kw), (lower, upper, *_) = self.most_kw, self.box(window)
+        end_kwh, charge_kw, discharge_kw = (values[key] for key in ("energy_kwh", "charge_kw", "discharge_kw"))
+        stored_kwh = window.step_hours * (self.charge_efficiency * charge_kw - discharge_kw / self.discharge_efficiency)
+        ends_kwh = (end_kwh, (end_kwh - stored_kwh) / self.retained(window)) if hours else ()
+        if direction > 0:
+            edge_kw = np.minimum(most_discharge_kw - self.idle_kw, np.inf if upper is None else upper)
+            edge_soc, stopped_kw, kw_per_kwh = self.soc_min, charge_kw, self.discharge_efficiency
+        else:
+            edge_kw = np.maximum(-most_charge_kw - self.idle_kw, -np.inf if lower is None else lower)
+            edge_soc, stopped_kw, kw_per_kwh = self.soc_max, discharge_kw, 1 / self.charge_efficiency
+        initial_kwh = state.get("energy_kwh", self.soc_initial * self.capacity_kwh)
+        spare_kwh = [direction * (kwh - edge_soc * self.capacity_kwh) for kwh in ends_kwh]
+        if end_kwh.dtype != object:
+            spare_kwh = [kwh.clip(0) for kwh in spare_kwh]
+        elif direction * (initial_kwh / self.capacity_kwh - edge_soc) < -1e-7:
+            spare_kwh = [np.zeros(window.length)] * bool(hours)  # it starts beyond the edge, and may stay there
+        lasting_kw = [stopped_kw + kw_per_kwh / hours * kwh for kwh in spare_kwh]
+        return Room(direction * (edge_kw - values["p_kw"]), lasting_kw)
 
     def explain(self, constraint: str, amount: float, window: Window, during: str) -> str:
         if constraint != "soc_final":
@@ -158,4 +181,5 @@ def _add_final_energy(block: pyo.Block, storage: Storage, window: Window) -> Non
     if window.periods_after:
         block.shortfall_kwh = pyo.Var(bounds=(0, storage.capacity_kwh), initialize=0)
         block.aim = pyo.Constraint(expr=last_kwh + block.shortfall_kwh >= storage.final_kwh)
-        block.steering_cost += _STEERING * window.energy_price_per_kwh / storage.charge_efficiency * block.shortfall_kwh
+        per_kwh = _STEERING * window.energy_price_per_kwh / storage.charge_efficiency
+        block.steering_cost.expr += per_kwh * block.shortfall_kwh

@@ -69,7 +69,7 @@ def broken_constraints(case: Case, window: Window, start: ControlState, conflict
     groups: dict[int, list[Conflict]] = {}
     for conflict in conflicts:
         groups.setdefault(id(conflict.component.parent_component()), []).append(conflict)
-    return [_sentence(case, window, start, group) for group in list(groups.values())[:_MOST_SENTENCES]]
+    return list(dict.fromkeys(_sentence(case, window, start, own) for own in list(groups.values())[:_MOST_SENTENCES]))
 
 
 def _sentence(case: Case, window: Window, start: ControlState, group: Sequence[Conflict]) -> str:

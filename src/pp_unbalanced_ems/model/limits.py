@@ -11,7 +11,7 @@ from ..feeder.powerflow import PowerFlow
 from ..feeder.quantities import Magnitude
 from ..feeder.terminals import find_bus
 from ..feeder.voltages import VoltageView
-from ..parameters import Name, Parameters, Positive
+from ..parameters import Name, NonNegative, Parameters, Positive, PositiveShare, Series
 
 _DEAD_PU = 0.1  # a phase that stays below this without load is a spare or a grounded conductor
 
@@ -24,6 +24,11 @@ class Limits(Parameters):
     exclude_buses: tuple[Name, ...] = ()
     max_loading_percent: Positive | None = None
     exclude_branches: tuple[Name, ...] = ()
+    line_pf_min: PositiveShare | None = None
+    pf_lines: tuple[Name, ...] = ()  # by default, all lines but exclude_branches
+    pf_free_kvar: NonNegative = 0.0  # that a line may carry on top of what line_pf_min allows
+    max_phase_difference_kw: Series | None = None  # between any two phases of the substation
+    max_voltage_unbalance_percent: Positive | None = None  # negative over positive sequence
 
     def check(self) -> None:
         if self.v_min_pu is not None and self.v_max_pu is not None and self.v_min_pu > self.v_max_pu:

@@ -32,6 +32,7 @@ class Plan:
     currents: RealArray | None = field(default=None, kw_only=True)
     losses_kw: RealArray | None = field(default=None, kw_only=True)
     relaxed: Sequence[Relaxed] = ()  # the caps on demand response that it exceeds
+    stopped: str | None = None  # why it ends before its study does
 
     @property
     def periods(self) -> int:

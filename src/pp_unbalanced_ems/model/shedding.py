@@ -52,12 +52,18 @@ class Sheddable:
         return np.array([by_branch[branches].sum(axis=0) for branches in parts])
 
 
-def find_loads(schemes: Sequence[Shedding], feeder: Feeder, bus_named: Callable[[str], str]) -> list[Sheddable]:
-    """A load belongs to the scheme that names it, else to the one that names its bus, else to one that names none."""
+def consumers(feeder: Feeder) -> dict[str, list[int]]:
+    """The branches of each load."""
     branches: dict[str, list[int]] = {}
     for k, name in enumerate(feeder.loads.names):
         if name.partition(".")[0] in _CONSUMERS:
             branches.setdefault(name, []).append(k)
+    return branches
+
+
+def find_loads(schemes: Sequence[Shedding], feeder: Feeder, bus_named: Callable[[str], str]) -> list[Sheddable]:
+    """A load belongs to the scheme that names it, else to the one that names its bus, else to one that names none."""
+    branches = consumers(feeder)
 
     def named(scheme: Shedding) -> list[str]:
         return [_find_load(name, list(branches), scheme) for name in scheme.loads]

@@ -1,7 +1,6 @@
 """The Pyomo model of one window: built from a case, solved, and read back."""
 
 from dataclasses import replace
-from dataclasses import replace
 from functools import partial
 from typing import Any
 

@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -14,6 +15,7 @@ from ..errors import InputError, some_of
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
+PARTIAL = "partial"  # the status of a run that stopped early, and its folder beside a complete one
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 Content: TypeAlias = str | pd.DataFrame | Callable[[], str]
@@ -36,8 +38,19 @@ def write_run(folder: Path, summary: Mapping[str, object], files: Mapping[str, C
     foreign = [name for name in foreign if not _holds(folder / name, files.get(name))]
     if foreign:
         raise InputError(f'"{folder}" holds {some_of(foreign)}, which no earlier run wrote. Choose another folder.')
+    write_files(folder, with_summary(summary, files), earlier)
+
+
+def with_summary(summary: Mapping[str, object], files: Mapping[str, Content]) -> dict[str, Content]:
     text = json.dumps({"format_version": FORMAT_VERSION, **summary, "files": list(files)}, indent=2, allow_nan=False)
-    write_files(folder, {**files, SUMMARY: text + "\n"}, earlier)
+    return {**files, SUMMARY: text + "\n"}
+
+
+def place_for_partial(folder: Path) -> Path:
+    """The folder itself, unless it holds a run that is not partial."""
+    if _earlier_files(folder) and json.loads((folder / SUMMARY).read_text(encoding="utf-8")).get("status") != PARTIAL:
+        return folder / PARTIAL
+    return folder
 
 
 def write_files(folder: Path, files: Mapping[str, Content], remove: Iterable[str] = ()) -> None:
@@ -64,6 +77,7 @@ def _swap_in(folder: Path, staging: Path, files: Mapping[str, Content], remove: 
     new.mkdir()
     old.mkdir()
     for name, content in files.items():
+        (new / name).parent.mkdir(exist_ok=True)
         if isinstance(content, pd.DataFrame):
             _as_text(content).to_csv(new / name, index=False, float_format="%.10g", lineterminator="\n")
         else:
@@ -74,22 +88,34 @@ def _swap_in(folder: Path, staging: Path, files: Mapping[str, Content], remove: 
     done = []
     try:
         for source, target in moves:
+            target.parent.mkdir(exist_ok=True)
             source.replace(target)
             done.append((source, target))
     except BaseException:
         for source, target in reversed(done):
             target.replace(source)
         raise
+    finally:
+        for inner in {(folder / name).parent for name in (*files, *leaving)} - {folder}:
+            with suppress(OSError):
+                inner.rmdir()  # if it is empty
 
 
 def _earlier_files(folder: Path) -> list[str]:
     try:
         summary = json.loads((folder / SUMMARY).read_text(encoding="utf-8"))
         if isinstance(summary["format_version"], int):
-            return [SUMMARY, *(name for name in summary["files"] if Path(name).name == name)]
+            return [SUMMARY, *(name for name in summary["files"] if _is_inside(folder, name))]
     except (OSError, ValueError, KeyError, TypeError):
         pass
     return []
+
+
+def _is_inside(folder: Path, name: str) -> bool:
+    """Directly, or in a scenario's own folder."""
+    inner, _, file = name.rpartition("/")
+    own = inner.startswith("scenario-") and Path(inner).name == inner and not (folder / inner).is_symlink()
+    return Path(file).name == file and (name == file or own)
 
 
 def _holds(path: Path, content: Content | None) -> bool:

@@ -18,7 +18,7 @@ from ..model.objective import term_values
 from ..model.plan import Plan
 from ..model.uncontrolled import uncontrolled_flows
 from . import operation, tables
-from .folder import Content, write_run
+from .folder import PARTIAL, Content, place_for_partial, write_run
 from .prices import price_table, wants_prices, why_no_prices
 from .schedule import Schedule
 from .validation import Validation
@@ -54,14 +54,16 @@ class Result:
         self.formulation = case.formulation.kind
         self.cost, self.co2_kg = plan.cost, plan.co2_kg
         self.losses_kwh = float(validation.series.losses_kw.sum()) * case.profiles.step_hours
-        self.faults = [*plan.faults, *validation.faults]
+        self.faults = [*plan.faults, *validation.faults, *filter(None, [plan.stopped])]
 
     def __repr__(self) -> str:
         return f"<Result: {self.status}, cost {self.cost:.6g}, {self._plan.periods} periods, {self.formulation}>"
 
     @property
     def status(self) -> str:
-        """ "optimal"; "feasible" if the search stopped early; "infeasible"; or "failed validation"."""
+        """ "optimal"; "feasible" if the search stopped early; "infeasible"; "failed validation"; or "partial"."""
+        if self._plan.stopped:
+            return PARTIAL
         if self.faults:
             return "infeasible" if self._plan.faults else "failed validation"
         return "optimal" if self._plan.converged else "feasible"
@@ -120,6 +122,26 @@ class Result:
     def relaxed(self) -> pd.DataFrame:
         """period, device, cap, subject, relaxation, excess_kwh: the demand-response caps that had to give way."""
         return operation.relaxed_table(self._plan)
+
+    @cached_property
+    def frequency(self) -> pd.DataFrame:
+        """period, lost_kw, inertia_kws, response_kw, rocof_hz_per_s, deviation_hz: if the grid were lost then."""
+        return operation.frequency_table(self._case, self._plan, self.validation)
+
+    @cached_property
+    def reserve(self) -> pd.DataFrame:
+        """period, required_kw, available_kw."""
+        return operation.reserve_table(self._case, self._plan)
+
+    @cached_property
+    def power_factors(self) -> pd.DataFrame:
+        """period, branch, p_kw, q_kvar, power_factor: into each watched line's first terminal, in the simulator."""
+        return operation.power_factor_table(self._case, self.validation)
+
+    @cached_property
+    def substation(self) -> pd.DataFrame:
+        """period, phase, p_kw, q_kvar: what the sources deliver, in the simulator."""
+        return operation.substation_table(self.validation)
 
     @cached_property
     def periods(self) -> pd.DataFrame:
@@ -210,9 +232,14 @@ class Result:
             raise InputError(f"period must be a whole number from 0 to {self._plan.periods - 1}, not {period!r}.")
         return self._writer.apply(network, self._schedule, int(period))
 
-    def save(self, folder: str | os.PathLike[str], *, prices: bool | None = None) -> None:
-        """Write the run folder, whole or not at all. By default it has prices.csv unless that would be large."""
-        write_run(Path(folder), self.summary(), self._files(prices))
+    def save(self, folder: str | os.PathLike[str], *, prices: bool | None = None) -> Path:
+        """Write the run folder, whole or not at all. By default it has prices.csv unless that would be large.
+
+        Returns the folder: a partial result does not replace a complete run, but goes into "partial" inside it.
+        """
+        target = place_for_partial(Path(folder)) if self._plan.stopped else Path(folder)
+        write_run(target, self.summary(), self._files(prices))
+        return target
 
     def _files(self, prices: bool | None = None) -> dict[str, Content]:
         always, where_they_apply = ("setpoints", "voltages", "devices", "periods"), ("taps", "capacitors", "loading")

@@ -20,6 +20,15 @@ class NativeSeries:
 
 
 @dataclass(frozen=True)
+class NativeFlows:
+    """The simulator's powers that the operator's limits look at."""
+
+    line_kva: ComplexArray  # (watched lines, periods), into each one's first terminal
+    phases: Sequence[str]
+    phase_kva: ComplexArray  # (phases, periods), from the sources into the network
+
+
+@dataclass(frozen=True)
 class Validation:
     simulator: str
     native_cost: float
@@ -31,6 +40,7 @@ class Validation:
     overloads: Sequence[str]  # the branches above their rating, worst first, whether or not that is a limit
     faults: Sequence[str]
     series: NativeSeries = field(repr=False)
+    flows: NativeFlows = field(repr=False)
 
     @property
     def ok(self) -> bool:

@@ -48,6 +48,7 @@ class Simulator(ABC):
     controls: Controls
     units: Sequence[Placed]  # the devices that the network holds, with their own ratings
     defaults: Defaults = Defaults()
+    frequency_hz: float
     coordinates: Mapping[str, tuple[float, float]]  # of the buses that have any
 
     def find_bus(self, name: str) -> str:

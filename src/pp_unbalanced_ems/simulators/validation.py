@@ -16,6 +16,7 @@ from ..results.schedule import Schedule
 from ..results.validation import NativeSeries, Validation
 from .base import NativeState, Simulator
 from .formers import Formers
+from .operation import OperationCheck
 
 _VOLTAGE_MATCH_PU = 1e-5
 _LIMIT_SLACK = 1e-5  # pu of voltage, or share of a rating
@@ -66,7 +67,7 @@ class _Check:
         self._device_kva = np.zeros((len(schedule.devices), periods), dtype=complex)
         self._source_kva = np.zeros((len(case.sources), periods), dtype=complex)
         self._worst_excess, self._worst_period = np.full(len(case.limits), -np.inf), np.zeros(len(case.limits), int)
-        self._current_error_a = 0.0
+        self._current_error_a, self._operation = 0.0, OperationCheck(case, periods)
         self._other_settings: list[int] = []
 
     def add(self, periods: slice, native: Sequence[NativeState]) -> None:
@@ -84,6 +85,7 @@ class _Check:
 
         states = flow.states(voltages, np.where(differs, settings, planned_settings))
         series.losses_kw[periods] = power_into_kva(feeder, self._wires, states).real
+        self._operation.add(periods, states)
         own = states[len(feeder.nodes) :]
         currents = np.where(np.isnan(currents), np.abs(own), currents)
         own[:] = currents * np.exp(1j * np.angle(own))  # the simulator's magnitudes, with the angles that follow
@@ -104,6 +106,7 @@ class _Check:
         case, series, label = self._case, self._series, self._case.profiles.label
         series.grid_kva[:] = self._source_kva.sum(axis=0)
         faults = [*self._broken_limits(simulator), *self.formers.faults(simulator)]
+        faults += self._operation.faults(simulator, plan, series.grid_kva.real)
         voltage_error_pu = float(series.voltage_error_pu.max())
         if case.formulation.exact and not voltage_error_pu <= _VOLTAGE_MATCH_PU:
             at = label(int(series.voltage_error_pu.argmax()))
@@ -121,6 +124,7 @@ class _Check:
             slack_kva = 1e-3 + _POWER_MATCH * np.abs(planned_kva).max()
             if asset in case.grids:
                 missed, how = asset.excess_kva(native_kva, window), "beyond its limit"
+                slack_kva = max(slack_kva, case.slack_kw)
             else:
                 missed, how = np.abs(native_kva - planned_kva), "from its setpoint"
                 if not case.formulation.exact:  # a former has no setpoint: it makes up for the model's error
@@ -144,6 +148,7 @@ class _Check:
             overloads=[series.rated_branches[k] for k in np.argsort(-peaks) if peaks[k] > 100 * (1 + _CURRENT_SLACK)],
             faults=faults,
             series=series,
+            flows=self._operation.flows,
         )
 
     def _native_powers(self) -> Iterator[ComplexArray]:

@@ -8,16 +8,18 @@ from ..devices.window import Window
 from ..model.case import Carry, Case
 from ..model.plan import Plan
 from ..model.window_model import WindowModel
-from ..parameters import Parameters, Positive
+from ..parameters import Count, Parameters, Positive
 from ..profiles.table import Profiles
 from .checkpoint import Checkpoint, Folder
 from .fingerprint import fingerprint
+from .relaxing import solve_relaxing
 from .workers import Workers
 
 
 class Horizon(Parameters):
     window_hours: Positive
     control_hours: Positive | None = None  # defaults to the whole window
+    relax_steps: Count = 10  # from the caps on demand response to none, for a window that is infeasible
 
     def check(self) -> None:
         if self.control_hours is not None and self.control_hours > self.window_hours:
@@ -56,8 +58,7 @@ def solve_window(
     case: Case, window: Window, carry: Carry, allow_violations: bool, before: WindowModel | None = None
 ) -> tuple[WindowModel, list[str]]:
     """The solved model, and what it breaks. Every strategy solves its windows through this."""
-    model = WindowModel(case, window, carry, before)
-    return model, model.solve(allow_violations)
+    return solve_relaxing(case, window, carry, before, allow_violations)
 
 
 def roll(
@@ -85,7 +86,7 @@ def roll(
             else:
                 window = case.window(span.start, span.length)
                 model, faults = solve_window(case, window, carry, allow_violations, model)
-                plan, after = _carry_out(model, faults, span)
+                plan, after = carry_out(model, faults, span)
             store.save(f"window-{k}", (plan, after))
         yield plan
         steady = span.kept == span.length and fingerprint(after) == fingerprint(carry)
@@ -94,10 +95,10 @@ def roll(
 
 def _solve_apart(shared: tuple[Case, Carry, bool], span: Span) -> tuple[Plan, Carry]:
     case, carry, allow_violations = shared
-    return _carry_out(*solve_window(case, case.window(span.start, span.length), carry, allow_violations), span)
+    return carry_out(*solve_window(case, case.window(span.start, span.length), carry, allow_violations), span)
 
 
-def _carry_out(model: WindowModel, faults: list[str], span: Span) -> tuple[Plan, Carry]:
+def carry_out(model: WindowModel, faults: list[str], span: Span) -> tuple[Plan, Carry]:
     """The carry holds only what the next window can depend on."""
     carry = model.carry_after(span.kept)
     states = {name: state for name, state in carry.devices.items() if state}

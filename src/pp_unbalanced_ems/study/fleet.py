@@ -1,12 +1,15 @@
 """A study's devices and grids: those of the network, amended and added to by name."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..devices.appliance import Appliance
 from ..devices.base import Device
+from ..devices.flexible import Shiftable
 from ..devices.generator import Generator
 from ..devices.grid import Grid
 from ..devices.placement import Placed
@@ -19,7 +22,9 @@ from ..feeder.terminals import connect
 from ..model.shedding import Sheddable, find_loads
 from ..simulators.base import Simulator
 
-KINDS: dict[str, type[Device | Shedding]] = {kind.kind: kind for kind in (Generator, Storage, PV, Wind, Statcom, Shedding)}
+KINDS: dict[str, type[Device | Shedding]] = {
+    kind.kind: kind for kind in (Generator, Storage, PV, Wind, Statcom, Appliance, Shiftable, Shedding)
+}
 _RATINGS = ("kva", "kw", "kwh", "charge_kw", "discharge_kw")
 
 
@@ -42,6 +47,12 @@ class Fleet:
     @property
     def placed(self) -> list[Placed]:
         return list(self._placed.values())
+
+    def holding(self, placed: Sequence[Placed]) -> "Fleet":
+        """A copy with these in the place of its devices, one for one."""
+        fleet = copy.copy(self)
+        fleet._placed = dict(zip(self._placed, placed, strict=True))
+        return fleet
 
     def add(self, devices: Sequence[Device | Shedding], taken: Sequence[str]) -> None:
         """All of them, or none. `taken` are the grids' names."""

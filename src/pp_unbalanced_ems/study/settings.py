@@ -4,13 +4,18 @@ from typing import Any, ClassVar
 
 from ..devices.grid import Grid
 from ..model.case import Regulators
+from ..model.frequency import Frequency
 from ..model.limits import Limits
 from ..model.objective import Objective
+from ..model.reserve import Reserve
 from ..model.stepped import Capacitors, Taps
 from ..parameters import Parameters, Positive, Series
 from ..solvers.options import Solver
+from ..strategies.pareto import Knee
 from ..strategies.rolling import Horizon
+from ..strategies.stochastic import Stochastic
 from .islands import Island
+from .scenarios import Scenario
 
 
 class Loads(Parameters):
@@ -30,7 +35,12 @@ class Settings(Parameters):
     grid: tuple[Grid, ...] = ()
     loads: Loads = Loads()
     limits: Limits = Limits()
+    reserve: Reserve | None = None
+    frequency: Frequency | None = None
     objective: Objective = Objective()
     island: tuple[Island, ...] = ()
     horizon: Horizon | None = None
+    scenario: tuple[Scenario, ...] = ()
+    stochastic: Stochastic | None = None
+    knee: Knee | None = None
     solver: Solver = Solver()

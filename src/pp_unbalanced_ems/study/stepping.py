@@ -7,6 +7,7 @@ from ..devices.base import State
 from ..model.case import Case
 from ..model.window_model import WindowModel
 from ..results.schedule import Schedule
+from ..strategies.rolling import solve_window
 from .study import Study
 
 
@@ -27,8 +28,8 @@ def solve_step(
     earlier = None
     if before is not None and before.model.window.start < period and _shape(before.model.case) == _shape(case):
         earlier = before.model
-    model = WindowModel(case, window, replace(case.first_carry, devices=states), earlier)
-    plan = model.plan(1, model.solve(allow_violations))
+    model, faults = solve_window(case, window, replace(case.first_carry, devices=states), allow_violations, earlier)
+    plan = model.plan(1, faults)
     return Step(study._schedule(case, plan, period), model.carry_after(1).devices, plan.faults, model)
 
 

@@ -6,36 +6,48 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from ..devices.base import Device
 from ..devices.grid import Grid
 from ..devices.shedding import Shedding
-from ..errors import EmsWarning, InputError, suggest
+from ..errors import EmsWarning, InputError, SolveError, suggest
 from ..feeder.settling import Controls
 from ..feeder.voltages import VoltageView
 from ..formulations.base import Formulation
 from ..formulations.registry import find_formulation
 from ..model.case import Case, Regulators
+from ..model.frequency import Frequency
 from ..model.limits import Limits, loading_limits, voltage_limits
 from ..model.objective import Objective
+from ..model.operation import resolve_operation
 from ..model.plan import Plan, join
+from ..model.power_quality import unbalance_limits
+from ..model.reserve import Reserve
 from ..model.shedding import served_demand
 from ..model.stepped import Capacitors, Taps
 from ..model.window_model import WindowModel
 from ..profiles.sources import read_profiles
+from ..results.front import Front
+from ..results.operation import relaxation_note
 from ..results.result import Result
 from ..results.schedule import DeviceSchedule, Schedule
+from ..results.validation import Validation
 from ..simulators.opening import open_network, take_element_profiles
 from ..simulators.validation import validate
 from ..solvers.options import Solver
+from ..strategies.pareto import Knee, Pareto
 from ..strategies.replaying import replay_in_pieces
 from ..strategies.rolling import Horizon, roll
+from ..strategies.stochastic import Stochastic
 from ..strategies.workers import Workers
 from .file import read_study_file
 from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
 from .islands import Island, resolve_islands, with_formers
+from .many import Run
+from .scenarios import Scenario, futures_of
 from .settings import Loads, Settings
 from .stepped import movable_equipment, switch_capacitors
 
@@ -63,9 +75,14 @@ class Study:
         grid: Grid | Sequence[Grid] | None = None,
         loads: Loads | None = None,
         limits: Limits | None = None,
+        reserve: Reserve | None = None,
+        frequency: Frequency | None = None,
         objective: Objective | None = None,
         island: Island | Sequence[Island] | None = None,
         horizon: Horizon | None = None,
+        scenario: Scenario | Sequence[Scenario] | None = None,
+        stochastic: Stochastic | None = None,
+        knee: Knee | None = None,
         formulation: str | Formulation = "sequential",
         solver: Solver | str | None = None,
         **devices: Any,
@@ -76,6 +93,7 @@ class Study:
             raise InputError(f'study: unknown key "{key}".{suggest(key, known)}')
         arguments["grid"] = [grid] if isinstance(grid, Grid | Mapping) else grid
         arguments["island"] = [island] if isinstance(island, Island | Mapping) else island
+        arguments["scenario"] = [scenario] if isinstance(scenario, Scenario | Mapping) else scenario
         arguments["solver"] = Solver(name=solver) if isinstance(solver, str) else solver
         settings = Settings(**{key: arguments[key] for key in Settings.model_fields if arguments[key] is not None})
         find_formulation(settings.formulation)
@@ -92,9 +110,10 @@ class Study:
         self._settings, self._profiles = settings, simulator.profiles(given, step_minutes)
         if settings.horizon is not None:
             settings.horizon.periods(self._profiles.step_hours)
-        scale = settings.loads.scale
-        self._scale = None if scale is None else self._profiles.series(scale, "loads, scale", "share")
-        self._demand = simulator.demand(self._profiles, self._scale, given is not None)
+        self._profiles_given = given is not None
+        self._read_demand()
+        read = partial(read_profiles, folder=_folder.get(), step_minutes=self._profiles.step_minutes, start=start, end=end)
+        self._futures = futures_of(settings.scenario, settings.stochastic, self._profiles, read)
         if settings.regulators == "local":
             for note in getattr(simulator, "control_notes", ()):
                 warnings.warn(note, EmsWarning, stacklevel=2)
@@ -105,7 +124,11 @@ class Study:
                 feeder, VoltageView(feeder), settings.limits, own.v_min_pu, own.v_max_pu, simulator.find_bus
             ),
             *loading_limits(feeder, settings.limits, own.max_loading_percent),
+            *unbalance_limits(feeder, settings.limits, simulator.find_bus),
         ]
+        self._operation = resolve_operation(
+            feeder, settings.limits, settings.reserve, settings.frequency, simulator.frequency_hz
+        )
         self._grids = merge_grids(own.grids, settings.grid)
         self._fleet = Fleet(simulator)
         self._extensions: list[Callable[[Any], object]] = []
@@ -160,8 +183,8 @@ class Study:
         workers: int | None = None,
         scheduler: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
-    ) -> Result:
-        """The cheapest schedule, validated by the simulator.
+    ) -> Result | Any:
+        """The cheapest schedule, validated by the simulator. With scenarios it is a `ScenarioResult`.
 
         If none keeps the limits it raises `InfeasibleError`, or with `allow_violations` returns the one that breaks
         them least. `progress(done, total)` is told the number of periods after each window.
@@ -174,16 +197,52 @@ class Study:
             built = self._built(model, formulation, solver)
             return self._result(built.case, built.plan(built.window.length, built.solve(allow_violations)), started)
         with Workers(workers, scheduler) as pool:
+            if self._futures or self._settings.knee:
+                return Run(self, formulation, solver, allow_violations, pool).solve(checkpoint, progress)
             case, plans, done = self._case(formulation, solver), [], 0
-            for plan in roll(case, self._settings.horizon, allow_violations, pool, checkpoint):
-                plans.append(plan)
-                done += plan.periods
-                if progress is not None:
-                    progress(done, case.profiles.periods)
+            try:
+                for plan in roll(case, self._settings.horizon, allow_violations, pool, checkpoint):
+                    plans.append(plan)
+                    done += plan.periods
+                    if progress is not None:
+                        progress(done, case.profiles.periods)
+            except SolveError as error:
+                if plans:
+                    periods = f"{done} of {case.profiles.periods} periods"
+                    error.args = (f"The run stopped at {case.profiles.label(done)}, after {periods}. {error}",)
+                    error.partial = self._result(case, replace(join(plans), stopped=str(error)), started, pool)
+                raise
             return self._result(case, join(plans), started, pool)
+
+    def pareto(
+        self,
+        objectives: Sequence[str] = ("cost", "emissions"),
+        points: int = 11,
+        *,
+        formulation: str | Formulation | None = None,
+        solver: Solver | str | None = None,
+        progress: Callable[[int, int], object] | None = None,
+        workers: int | None = None,
+        scheduler: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> Front:
+        """The least of the first objective under evenly spaced caps on the second. The keywords are `solve`'s."""
+        pareto = Pareto(objectives=objectives, points=points)
+        with Workers(workers, scheduler) as pool:
+            return Run(self, formulation, solver, False, pool).front(pareto, checkpoint, progress)
+
+    def _read_demand(self) -> None:
+        scale = self._settings.loads.scale
+        self._scale = None if scale is None else self._profiles.series(scale, "loads, scale", "share")
+        self._demand = self._simulator.demand(self._profiles, self._scale, self._profiles_given)
 
     def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:
         simulator, settings = self._simulator, self._settings
+        if self._futures or settings.knee:
+            raise InputError(
+                f"A study with {'scenarios' if self._futures else 'a knee'} has several models for each window, and "
+                "runs only through solve() and pareto(). Add to them all with study.extend(function)."
+            )
         simulator.check_devices(self._fleet.placed)
         controls = Controls() if settings.regulators == "fixed" else simulator.controls
         feeder, controls, islanding = resolve_islands(
@@ -207,6 +266,8 @@ class Study:
             bus_named=simulator.find_bus,
             objective=settings.objective,
             shedding=self._fleet.shedding,
+            operation=self._operation,
+            relax_steps=settings.horizon.relax_steps if settings.horizon else 0,
         )
 
     def _built(self, model: Any, formulation: str | Formulation | None, solver: Solver | str | None) -> WindowModel:
@@ -217,7 +278,8 @@ class Study:
             raise InputError(
                 f'The model was built as "{built.case.formulation.kind}". Name the formulation in build().'
             )
-        if [placed.device for placed in built.case.placed] != self.devices or built.case.shedding is not self._fleet.shedding:
+        devices = [placed.device for placed in built.case.placed]
+        if devices != self.devices or built.case.shedding is not self._fleet.shedding:
             raise InputError("Devices were added after the model was built. Build it again.")
         built.case = replace(built.case, solver=self._case(None, solver).solver)
         return built
@@ -235,10 +297,16 @@ class Study:
         schedule = Schedule(case.profiles, demand, scale, devices, plan.settings, local, plan.voltages)
         return with_formers(schedule, case.islanding.since(start))
 
-    def _result(self, case: Case, plan: Plan, started: float, workers: Workers | None = None) -> Result:
+    def _validation(self, case: Case, plan: Plan, schedule: Schedule, workers: Workers) -> Validation:
+        return validate(self._simulator, case, plan, schedule, replay_in_pieces(self._simulator, case, schedule, workers))
+
+    def _result(
+        self, case: Case, plan: Plan, started: float, workers: Workers | None = None, known: Validation | None = None
+    ) -> Result:
         schedule = self._schedule(case, plan)
-        replay = replay_in_pieces(self._simulator, case, schedule, workers or Workers(1))
-        validation = validate(self._simulator, case, plan, schedule, replay)
+        validation = known or self._validation(case, plan, schedule, workers or Workers(1))
         if validation.faults and not plan.faults:
             warnings.warn(f"The schedule failed validation. {' '.join(validation.faults)}", EmsWarning, stacklevel=3)
+        if plan.relaxed:
+            warnings.warn(relaxation_note(case, plan), EmsWarning, stacklevel=3)
         return Result(case, plan, schedule, validation, self._simulator, time.perf_counter() - started)

@@ -27,6 +27,7 @@ class Circuit:
     coordinates: dict[str, tuple[float, float]]
     loads: LoadTable
     load_multiplier: float
+    frequency_hz: float
     units: list[Unit]
     shapes: Shapes
     shaped_sources: list[str]
@@ -74,6 +75,7 @@ def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -
         coordinates=coordinates,
         loads=loads,
         load_multiplier=engine.ActiveCircuit.Solution.LoadMult,
+        frequency_hz=engine.ActiveCircuit.Solution.Frequency,
         units=units,
         shapes=Shapes(engine, mode, list(assigned)),
         shaped_sources=[name for name, source in sources.items() if shapes_of(source)],

@@ -74,6 +74,7 @@ class OpenDSS(Simulator):
             self._circuit = read_circuit(engine, mode)
         self._path = None if embed or script.altered else path
         self.feeder, self.coordinates = self._circuit.feeder, self._circuit.coordinates
+        self.frequency_hz = self._circuit.frequency_hz
         self.control_notes = self._circuit.control_notes  # worth a warning if the study lets the controls act
         warn_of_dead_sections(self._circuit)
 
