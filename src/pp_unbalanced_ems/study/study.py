@@ -17,7 +17,7 @@ from ..errors import EmsWarning, InputError, SolveError, suggest
 from ..feeder.settling import Controls
 from ..feeder.voltages import VoltageView
 from ..formulations.base import Formulation
-from ..formulations.registry import find_formulation
+from ..formulations.registry import FORMULATIONS, find_formulation
 from ..model.case import Case, Regulators
 from ..model.frequency import Frequency
 from ..model.limits import Limits, loading_limits, voltage_limits
@@ -43,6 +43,7 @@ from ..strategies.replaying import replay_in_pieces
 from ..strategies.rolling import Horizon, roll
 from ..strategies.stochastic import Stochastic
 from ..strategies.workers import Workers
+from .comparison import compare
 from .file import read_study_file
 from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
 from .islands import Island, resolve_islands, with_formers
@@ -236,6 +237,26 @@ class Study:
         self._scale = None if scale is None else self._profiles.series(scale, "loads, scale", "share")
         self._demand = self._simulator.demand(self._profiles, self._scale, self._profiles_given)
 
+    def compare(self, formulations: Sequence[str | Formulation] | None = None) -> Any:
+        """A DataFrame with a row for each formulation: its cost, its errors against the simulator, and its time."""
+        chosen = [formulations] if isinstance(formulations, str) else formulations or FORMULATIONS
+        return compare(self.solve, [self._formulation(formulation) for formulation in chosen])
+
+    def write(
+        self, path: str | os.PathLike[str], model: Any = None, *, formulation: str | Formulation | None = None
+    ) -> None:
+        """Write the whole model, or one from `build`, as an .lp, .mps or .nl file."""
+        from .model_file import check_model_file, write_model_file
+
+        built = None if model is None else self._built(model, formulation, None)
+        check_model_file(Path(path), self._formulation(formulation) if built is None else built.case.formulation)
+        write_model_file(self.build(formulation) if model is None else model, Path(path))
+
+    def _formulation(self, choice: str | Formulation | None) -> Formulation:
+        """The bare name of the study's own formulation keeps its options."""
+        own = find_formulation(self._settings.formulation)
+        return own if not choice or choice == own.kind else find_formulation(choice)
+
     def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:
         simulator, settings = self._simulator, self._settings
         if self._futures or settings.knee:
@@ -260,7 +281,7 @@ class Study:
             placed=self._fleet.placed,
             grids=self._grids,
             limits=self._limits,
-            formulation=find_formulation(formulation or settings.formulation),
+            formulation=self._formulation(formulation),
             solver=Solver(name=solver) if isinstance(solver, str) else solver or settings.solver,
             extensions=tuple(self._extensions),
             bus_named=simulator.find_bus,
