@@ -118,6 +118,11 @@ def test_a_bus_added_after_calcvoltagebases_gets_a_base_and_the_others_keep_thei
     assert nodes.base_volts[[nodes.by_bus[bus][1] for bus in ("a", "late")]] * 3**0.5 == pytest.approx([13000, 12470])
 
 
+def test_a_level_missing_from_the_voltage_bases_is_reported(small):
+    with pytest.warns(EmsWarning, match=r"bus mv has 12\.47 kV at the 4\.16 kV of transformer\.t"):
+        small("new transformer.t buses=[b mv] kvs=[12.47 4.16]")
+
+
 def test_load_and_devices_behind_an_open_switch_are_reported(small):
     with pytest.warns(EmsWarning) as caught:
         simulator = small("new pvsystem.roof bus1=b kv=12.47", "open line.l2 1")

@@ -96,6 +96,7 @@ def align(original: Engine, copy: Engine) -> list[str]:
         original.YMatrix.SystemYChanged = True
     branches = in_service(original, names, *BRANCH_CLASSES)
     if differing := _differing(original, copy, branches):
+        commands.append("_solvedirect")  # a line takes new matrices only once its admittance has been built
         for name in differing:
             if name.startswith("line.") and (edits := _line_as_matrices(original, name)):
                 commands += edits
@@ -150,10 +151,7 @@ def _line_as_matrices(engine: Engine, name: str) -> list[str]:
         key: " | ".join(" ".join(f"{value:.15g}" for value in row[: k + 1]) for k, row in enumerate(matrix.tolist()))
         for key, matrix in (("rmatrix", ohms.real), ("xmatrix", ohms.imag), ("cmatrix", nanofarads))
     }
-    return [
-        command(name, {"r1": 1, "x1": 1}),  # frees it from its geometry, and sizes its matrices
-        command(name, {"basefreq": hertz, **matrices, "units": "none", "length": 1, "normamps": line.NormalAmps}),
-    ]
+    return [command(name, {"basefreq": hertz, **matrices, "units": "none", "length": 1, "normamps": line.NormalAmps})]
 
 
 def _refuse(differing: list[str]) -> None:

@@ -15,6 +15,7 @@ LOCAL_CONTROLS = ("regcontrol", "capcontrol")
 DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
 _WATCHERS = ("monitor", "energymeter", "sensor", "swtcontrol")
 _KNOWN = {*BRANCH_CLASSES, *UNIT_CLASSES, "load", *PROTECTION, *LOCAL_CONTROLS, *DISPATCHERS, *_WATCHERS}
+_OTHER_LEVEL = 0.25
 _SAME_LEVEL = 0.03  # ratings this close are one voltage level
 
 
@@ -40,6 +41,7 @@ def prepare(engine: Engine) -> list[str]:
     run(engine, bases)
     if bases:
         build_matrix(engine)
+    _warn_of_odd_bases(engine, names)
     return commands + steps + bases
 
 
@@ -104,11 +106,30 @@ def _voltage_bases(engine: Engine, names: list[str]) -> list[str]:
     return [command(OPTIONS, {"voltagebases": levels}), "calcvoltagebases", *kept]
 
 
+def _warn_of_odd_bases(engine: Engine, names: list[str]) -> None:
+    """`calcvoltagebases` takes the nearest listed level however far it is, and limits in per unit then mislead."""
+    circuit, odd = engine.ActiveCircuit, {}
+    for name in in_service(engine, names, "vsource", "transformer"):
+        if (element := activate(engine, name)).NumPhases == 3:
+            for bus, kv in zip(element.BusNames, _terminal_kv(engine, name), strict=False):
+                circuit.SetActiveBus(bus := bus.partition(".")[0])
+                base_kv = circuit.ActiveBus.kVBase * math.sqrt(3)
+                if not math.isclose(base_kv, kv, rel_tol=_OTHER_LEVEL) and circuit.ActiveBus.NumNodes:
+                    odd[bus] = f"bus {bus} has {base_kv:.4g} kV at the {kv:g} kV of {name}"
+    if odd:
+        message = f"Some base voltages do not fit the ratings: {some_of(odd.values(), 3)}."
+        warnings.warn(f'{message} List every level in "set voltagebases=[...]".', EmsWarning, stacklevel=2)
+
+
+def _terminal_kv(engine: Engine, name: str) -> list[float]:
+    return numbers_in(ask(engine, name, "basekv" if name.startswith("vsource") else "kvs"))
+
+
 def _rated_kv(engine: Engine, names: list[str]) -> list[float]:
     """Line-to-line ratings, the most telling first."""
     polyphase, single = [], []
     for name in in_service(engine, names, "vsource", "transformer", "autotrans"):
-        ratings = numbers_in(ask(engine, name, "basekv" if name.startswith("vsource") else "kvs"))
+        ratings = _terminal_kv(engine, name)
         element = activate(engine, name)
         if element.NumPhases > 1:
             polyphase += ratings
