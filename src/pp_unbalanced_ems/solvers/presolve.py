@@ -31,7 +31,7 @@ class Reduced:
 
 def reduce(program: Program) -> Reduced | None:
     """None if the bounds alone show that it is infeasible."""
-    bounds = _tight_bounds(program)
+    bounds = tight_bounds(program)
     if bounds is None:
         return None
     lower, upper, absorbed = bounds
@@ -72,28 +72,35 @@ def reduce(program: Program) -> Reduced | None:
         sizes = program.scale[bowl.columns[inside]]
         matrix = bowl.matrix[inside][:, inside] * (sizes[:, None] * (sizes / program.cost_scale))
         bowls.append(Bowl(position[bowl.columns[inside]], matrix))
+    cone_upper, squares, cone_rows = (cone_upper / cone_scale)[used], shrink @ squares, shrink @ cone_rows
+    # A bound that a disc implies only adds work, and touches the disc in a point where neither has a unique dual.
+    radius, owner = np.full(len(free), np.inf), row_of_entries(squares)
+    plain = (np.diff(cone_rows.indptr) == 0)[owner]
+    np.minimum.at(radius, squares.indices[plain], np.sqrt(np.maximum(cone_upper[owner] / squares.data, 0))[plain])
+    floor, cap = lower[free] / scale, upper[free] / scale
+    floor[floor <= -radius * (1 - 1e-9)], cap[cap >= radius * (1 - 1e-9)] = -np.inf, np.inf
     scaled = Program(
         cost=gradient[free] * scale / program.cost_scale,
         curvature=program.curvature[free] * scale**2 / program.cost_scale,
         offset=0.0,
-        lower=(lower - origin)[free] / scale,
-        upper=(upper - origin)[free] / scale,
+        lower=floor - origin[free] / scale,
+        upper=cap - origin[free] / scale,
         integer=program.integer[free],
         scale=np.ones(len(free)),
         centre=-origin[free] / scale,
         rows=rows,
         row_lower=row_lower[kept] / row_scale,
         row_upper=row_upper[kept] / row_scale,
-        cone_squares=shrink @ squares,
-        cone_rows=shrink @ cone_rows,
-        cone_upper=(cone_upper / cone_scale)[used],
+        cone_squares=squares,
+        cone_rows=cone_rows,
+        cone_upper=cone_upper,
         cost_scale=1.0,
         bowls=bowls,
     )
     return Reduced(scaled, program, origin, free, kept, row_scale)
 
 
-def _tight_bounds(program: Program) -> tuple[RealArray, RealArray, np.ndarray] | None:
+def tight_bounds(program: Program) -> tuple[RealArray, RealArray, np.ndarray] | None:
     """Turn inequalities on one free variable into bounds, so that a unit that is off has no variables left."""
     lower, upper, rows = program.lower.copy(), program.upper.copy(), program.rows
     absorbed = np.isinf(program.row_lower) & np.isinf(program.row_upper)
