@@ -6,11 +6,13 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
+from scipy.sparse.linalg import SuperLU
 
 from ..errors import InputError, SolveError
-from .arrays import ComplexArray, IntArray, Pattern, RealArray, incidence
+from .arrays import ComplexArray, IntArray, RealArray, incidence
+from .jacobian import Jacobians, factorise
 from .network import Feeder
+from .quantities import Quantities
 
 _TOLERANCE_PU = 1e-10
 _NEWTON_TOLERANCE_PU = 1e-8  # on the last step, so the error left is its square, or rounding in stiff branches
@@ -41,17 +43,20 @@ class OperatingPoints:
         return np.flatnonzero(np.isnan(self.voltages).any(axis=0))
 
 
-def factorise(matrix: sp.csc_array) -> SuperLU:
-    # A feeder is nearly a tree: supernodes only add zeros.
-    return splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
-
-
 class Matrices:
     """What the power flow needs at one choice of settings."""
 
     def __init__(self, flow: "PowerFlow", settings: RealArray) -> None:
         self._flow, self._settings = flow, settings.copy()
         self.admittance = flow.feeder.admittance(settings)
+        self._forms: tuple[Quantities, sp.csr_array, sp.csc_array] | None = None
+
+    def forms(self, quantities: Quantities) -> tuple[sp.csr_array, sp.csc_array]:
+        """`quantities.reads` on the node voltages, and its transpose."""
+        if self._forms is None or self._forms[0] is not quantities:
+            forms = quantities.reads @ self.expansion
+            self._forms = quantities, forms, forms.T
+        return self._forms[1:]
 
     @cached_property
     def expansion(self) -> sp.csr_array:
@@ -147,29 +152,9 @@ class PowerFlow:
         drawn = -self.shares @ injections
         return [np.vstack([part, drawn * (k == 0)]) * self.live_ports for k, part in enumerate(loads)]
 
-    def jacobian(self, matrices: Matrices, across: ComplexArray, s: ComplexArray, s1: ComplexArray) -> sp.csc_array:
-        """The real Jacobian of the current balance in one period, with real and imaginary parts interleaved.
-
-        A port's current conj(s/w) changes by a·dw + b·conj(dw).
-        """
-        a, b = s1.conj() / (2 * np.abs(across) ** 2), ((s1 / 2 - s) / across**2).conj()
-        signs = np.array([[1], [-1], [-1], [1]])
-        y = matrices.admittance.data
-        total, difference = np.append(y, signs * (a + b)), np.append(y, signs * (a - b))
-        return self._jacobian_pattern.matrix(
-            np.concatenate([total.real, -difference.imag, total.imag, difference.real])
-        )
-
     @cached_property
-    def _jacobian_pattern(self) -> Pattern:
-        rows = 2 * np.append(self.feeder.pattern.rows, self.pairs.T[[0, 0, 1, 1]])
-        columns = 2 * np.append(self.feeder.pattern.columns, self.pairs.T[[0, 1, 0, 1]])
-        size = 2 * len(self.feeder.nodes)
-        return Pattern(
-            np.concatenate([rows, rows, rows + 1, rows + 1]),
-            np.concatenate([columns, columns + 1, columns, columns + 1]),
-            (size, size),
-        )
+    def jacobians(self) -> Jacobians:
+        return Jacobians(self.feeder.pattern, self.pairs, len(self.feeder.nodes))
 
     def _groups(self, settings: RealArray) -> list[tuple[Matrices, IntArray]]:
         groups: dict[bytes, list[int]] = {}
@@ -199,10 +184,10 @@ class PowerFlow:
             drawn = self.into_nodes @ (s / across[:, 0]).conj()
             mismatch = matrices.admittance @ voltages + drawn - matrices.source_currents
             try:
-                factors = factorise(self.jacobian(matrices, across[:, 0], s, s1))
+                jacobian = self.jacobians.at(matrices.admittance, across[:, 0], s, s1)
             except RuntimeError:
                 break
-            step = factors.solve(mismatch.view(float)).view(complex)
+            step = jacobian.solve(mismatch[:, None])[:, 0]
             size = np.abs(self.across @ step).max(initial=0)
             voltages = voltages - step / max(1.0, size / 0.2)
             if size < _NEWTON_TOLERANCE_PU:

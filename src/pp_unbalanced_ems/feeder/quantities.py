@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -61,6 +62,15 @@ class Quantities:
         self.power_weights: ComplexArray = np.array(  # (powers, their conductors)
             [power.weight * np.isin(conductors, power.conductors) for power in powers.values()], dtype=complex
         ).reshape(len(powers), len(conductors))
+
+    @cached_property
+    def reads(self) -> sp.csr_array:
+        """The phasors and then the powers' currents, as rows on the state."""
+        count = len(self.power_currents)
+        currents = sp.csr_array(
+            (np.ones(count), self.power_currents, np.arange(count + 1)), (count, self.phasors.shape[1])
+        )
+        return sp.vstack([self.phasors, currents], format="csr")
 
     def of(self, states: ComplexArray) -> RealArray:
         """The (quantities, periods) values."""

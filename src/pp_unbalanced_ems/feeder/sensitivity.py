@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import ComplexArray, IntArray, RealArray
-from .powerflow import OperatingPoints, PowerFlow, factorise
+from .powerflow import OperatingPoints, PowerFlow
 from .quantities import Quantities
 
 _NO_PHASE_PU = 1e-12  # a phasor this small has no direction
@@ -33,9 +33,9 @@ class Sensitivity:
         across = flow.port_voltages(points.voltages[:, t])
         powers = flow.port_powers(across, points.demand[:, t], points.injections[:, t], order=2)
         self._across, self._s, self._s1, self._s2 = (part[:, 0] for part in (across, *powers))
-        self._factors = factorise(flow.jacobian(matrices, self._across, self._s, self._s1))
-        self._expansion = matrices.expansion
-        self._state = self._expansion @ self._voltages - matrices.norton
+        self._jacobian = flow.jacobians.at(matrices.admittance, self._across, self._s, self._s1)
+        self._matrices, self._state = matrices, matrices.expansion @ self._voltages - matrices.norton
+        self._seen: tuple[Quantities, RealArray, ComplexArray, ComplexArray] | None = None
 
         # What each control adds to the power that the `_driven` ports draw, and to that power's slope.
         by_injection = 2 * flow.shares.shape[1]
@@ -49,79 +49,76 @@ class Sensitivity:
             group = np.repeat(np.arange(len(levers.load_groups)), [len(loads) for loads in levers.load_groups])
             at = pairs + np.arange(len(group)), by_injection + group
             self._drawn[at], self._drawn_slope[at] = (part[self._driven[pairs:], 0] for part in full[:2])
-        currents = flow.across[self._driven].T @ (self._drawn / self._across[self._driven, None]).conj()
+        currents = np.zeros((len(self._across), count), dtype=complex)
+        currents[self._driven] = -(self._drawn / self._across[self._driven, None]).conj()
+        currents = flow.into_nodes @ currents
 
         self._changed = [feeder.branch_derivatives(settings, k) for k in levers.settings]
         self._direct = np.zeros((feeder.state_size, len(self._changed)), dtype=complex)  # with the voltages held
         for k, (branch, first, _) in enumerate(self._changed):
             self._direct[feeder.currents_of(branch), k] = first @ self._at_branch(branch, self._voltages)
         if self._changed:
-            currents[:, self._first_setting :] = feeder.gather @ self._direct
-        self.voltages: ComplexArray = self._response(currents)  # (nodes, controls)
+            currents[:, self._first_setting :] = -feeder.gather @ self._direct
+        self.voltages: ComplexArray = self._jacobian.solve(currents)  # (nodes, controls)
 
     def gradients(self, quantities: Quantities, rows: IntArray) -> RealArray:
         """The (rows, controls) derivatives of some quantities."""
-        _, direction, moved = self._phasors(quantities, rows)
-        derivatives = (direction.conj()[:, None] * moved).real
+        _, direction, moved = self._read(quantities)
+        derivatives = (direction[rows, None].conj() * moved[rows]).real
         at, power = np.nonzero(rows[:, None] == quantities.power_rows)
         if len(at):
             flows = (
                 self.voltages[quantities.power_nodes] * self._state[quantities.power_currents, None].conj()
-                + self._voltages[quantities.power_nodes, None] * self._currents(quantities.power_currents).conj()
+                + self._voltages[quantities.power_nodes, None] * moved[quantities.count :].conj()
             )
             derivatives[at] = (quantities.power_weights[power] @ flows).real
         return derivatives
 
     def hessian(self, quantities: Quantities, rows: IntArray, weights: RealArray) -> RealArray:
         """The (controls, controls) second derivatives of Σ weights·quantities[rows]."""
-        size, direction, moved = self._phasors(quantities, rows)
-        turning = (direction.conj()[:, None] * moved).imag
-        hessian = turning.T @ ((weights / size)[:, None] * turning)
-        pull, power_weights = self._pull(quantities, rows, weights)
-        adjoint = self._adjoint(pull)
+        size, direction, moved = self._read(quantities)
+        turning = (direction[rows, None].conj() * moved[rows]).imag
+        hessian = turning.T @ ((weights / size[rows])[:, None] * turning)
+        adjoint, pull, power_weights = self._pull(quantities, rows, weights)
         at_nodes = power_weights[:, None] * self.voltages[quantities.power_nodes]
-        half = (at_nodes.T @ self._currents(quantities.power_currents).conj()).real
+        half = (at_nodes.T @ moved[quantities.count :].conj()).real
         half += self._port_curvature(self._flow.across @ adjoint / self._across)
-        feeder = self._flow.feeder
+        on_state = pull @ quantities.reads if self._changed else pull
         for k, (branch, first, second) in enumerate(self._changed, self._first_setting):
-            on_currents = pull[feeder.currents_of(branch)] + self._at_branch(branch, adjoint).conj()
+            on_currents = on_state[self._flow.feeder.currents_of(branch)] + self._at_branch(branch, adjoint).conj()
             half[k] += (on_currents @ first @ self._at_branch(branch, self.voltages)).real
             half[k, k] += (on_currents @ second @ self._at_branch(branch, self._voltages)).real / 2
         return hessian + half + half.T
 
     def adjoint(self, quantities: Quantities, rows: IntArray, weights: RealArray) -> ComplexArray:
         """By node: a further current i drawn there changes Σ weights·quantities[rows] by Re(conj(adjoint)·i)."""
-        return self._adjoint(self._pull(quantities, rows, weights)[0])
+        return self._pull(quantities, rows, weights)[0]
 
     @cached_property
     def relative_port_voltages(self) -> ComplexArray:
         """The (ports, controls) change of each port's voltage, over that voltage."""
-        return self._flow.across @ self.voltages * (self._flow.live_ports / self._across[:, None])
+        relative = self._flow.across @ self.voltages
+        relative *= self._flow.live_ports / self._across[:, None]
+        return relative
 
-    def _phasors(self, quantities: Quantities, rows: IntArray) -> tuple[RealArray, ComplexArray, ComplexArray]:
-        """Their sizes, their directions, and their (rows, controls) changes."""
-        phasors = quantities.phasors[rows]
-        moved = (phasors @ self._expansion) @ self.voltages
-        if self._changed:
-            moved[:, self._first_setting :] += phasors @ self._direct
-        return *_polar(phasors @ self._state), moved
+    def _read(self, quantities: Quantities) -> tuple[RealArray, ComplexArray, ComplexArray]:
+        """The phasors' sizes and directions, and the (reads, controls) changes of `quantities.reads`."""
+        if self._seen is None or self._seen[0] is not quantities:
+            moved = self._matrices.forms(quantities)[0] @ self.voltages
+            if self._changed:
+                moved[:, self._first_setting :] += quantities.reads @ self._direct
+            self._seen = quantities, *_polar(quantities.phasors @ self._state), moved
+        return self._seen[1:]
 
-    def _currents(self, at: IntArray) -> ComplexArray:
-        moved = self._expansion[at] @ self.voltages
-        moved[:, self._first_setting :] += self._direct[at]
-        return moved
-
-    def _pull(self, quantities: Quantities, rows: IntArray, weights: RealArray) -> tuple[ComplexArray, ComplexArray]:
-        """The weighted sum changes by Re(pull·d state). Also the weight of each conductor's complex power."""
+    def _pull(self, quantities: Quantities, rows: IntArray, weights: RealArray) -> tuple[ComplexArray, ...]:
+        """The weighted sum's adjoint, its slope on `quantities.reads`, and the weight of each conductor's power."""
         by_quantity = np.bincount(rows, weights, quantities.count)
-        pull = (by_quantity * _polar(quantities.phasors @ self._state)[1].conj()) @ quantities.phasors
         power_weights = by_quantity[quantities.power_rows] @ quantities.power_weights
-        np.add.at(pull, quantities.power_nodes, power_weights * self._state[quantities.power_currents].conj())
-        pull[quantities.power_currents] += (power_weights * self._voltages[quantities.power_nodes]).conj()
-        return pull, power_weights
-
-    def _adjoint(self, pull: ComplexArray) -> ComplexArray:
-        return -self._factors.solve((pull @ self._expansion).conj().view(float), trans="T").view(complex)
+        on_currents = (power_weights * self._voltages[quantities.power_nodes]).conj()
+        pull = np.append(by_quantity * self._read(quantities)[1].conj(), on_currents)
+        on_nodes = self._matrices.forms(quantities)[1] @ pull
+        np.add.at(on_nodes, quantities.power_nodes, power_weights * self._state[quantities.power_currents].conj())
+        return -self._jacobian.solve(on_nodes.conj()[:, None], transposed=True)[:, 0], pull, power_weights
 
     def _port_curvature(self, weights: ComplexArray) -> RealArray:
         """The second-order term of Σ Re(weights·w·s/w'), where a port's voltage w moves to w' = w·(1 + α + jβ).
@@ -139,13 +136,6 @@ class Sensitivity:
     def _at_branch(self, branch: int, by_node: ComplexArray) -> ComplexArray:
         nodes = self._flow.feeder.branches[branch].nodes
         return (by_node[nodes].T * (nodes >= 0)).T
-
-    def _response(self, drawn_currents: ComplexArray) -> ComplexArray:
-        """The change of the node voltages when these (nodes, cases) currents are drawn."""
-        if not drawn_currents.shape[1]:
-            return drawn_currents
-        solved = self._factors.solve(np.ascontiguousarray(-drawn_currents.T).view(float).T)
-        return np.ascontiguousarray(np.ascontiguousarray(solved.T).view(complex).T)
 
 
 def _polar(phasors: ComplexArray) -> tuple[RealArray, ComplexArray]:

@@ -4,8 +4,11 @@ import numpy as np
 
 from .conic import solve_conic
 from .delegation import delegate_for
+from .interior import solve_interior
 from .presolve import reduce
 from .program import Answer, Program
+
+_WIDE_BOWL = 24  # controls in a period, from which dense algebra beats a general solver
 
 
 def solve_convex(program: Program) -> Answer | None:
@@ -17,5 +20,6 @@ def solve_convex(program: Program) -> Answer | None:
         return None
     if not len(reduced.free):
         return reduced.answer(np.zeros(0), np.zeros(0))
-    solved = solve_conic(reduced.program)
+    wide = max((len(bowl.columns) for bowl in reduced.program.bowls), default=0) >= _WIDE_BOWL
+    solved = (solve_interior(reduced.program) if wide else None) or solve_conic(reduced.program)
     return None if solved is None else reduced.answer(*solved)

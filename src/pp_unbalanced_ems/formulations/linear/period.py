@@ -10,7 +10,8 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from ...errors import InputError
 from ...feeder.arrays import ComplexArray, IntArray, RealArray
-from ...feeder.powerflow import PowerFlow, factorise
+from ...feeder.jacobian import factorise
+from ...feeder.powerflow import PowerFlow
 from ...feeder.quantities import Quantities
 from ..circuit import Circuit
 from ..sequential.plant import Plant, Point

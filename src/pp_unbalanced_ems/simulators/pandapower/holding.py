@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from ...feeder.arrays import GROUND, ComplexArray, IntArray, Pattern, RealArray
+from ...feeder.jacobian import factorise
 from ...feeder.network import Feeder
-from ...feeder.powerflow import factorise
 from .sequences import ROTATION
 
 _TOLERANCE = 1e-10  # on a step, in per unit and radians

@@ -1,0 +1,144 @@
+"""Mehrotra's predictor-corrector method, on the period structure that a general solver does not use.
+
+It proves nothing about a program that it cannot solve: that one goes to Clarabel.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..feeder.arrays import RealArray
+from .newton_system import NewtonSystem, UnsuitableError
+from .program import Program, row_of_entries
+
+_MOST_STEPS = 45
+_PRIMAL_TOLERANCE = 1e-9
+_DUAL_TOLERANCE = 1e-8
+_GAP_TOLERANCE = 1e-8  # for each period
+_SOFTNESS = 1e-11  # keeps the weight of a binding row finite
+_FIRST_SLACK, _FIRST_PRODUCT = 0.2, 3e-3
+
+
+class _Constraints:
+    """value(x) ≤ 0 for the first `inequalities`, and = 0 for the rest."""
+
+    def __init__(self, program: Program) -> None:
+        equal = program.row_lower == program.row_upper
+        above, below = (np.flatnonzero(np.isfinite(side) & ~equal) for side in (program.row_upper, program.row_lower))
+        capped, floored = np.flatnonzero(np.isfinite(program.upper)), np.flatnonzero(np.isfinite(program.lower))
+        self.source = np.concatenate([above, below, np.flatnonzero(equal)])  # the program's rows, which come last
+        self.signs = np.repeat([1.0, -1.0, 1.0], [len(above), len(below), equal.sum()])
+        linear = program.rows[self.source]
+        linear.data *= np.repeat(self.signs, np.diff(linear.indptr))
+
+        squares, centre = program.cone_squares, program.centre
+        cones = (squares + 1j * program.cone_rows).tocsr()  # one pattern for both
+        self.curved, self._squares = slice(0, cones.shape[0]), cones.data.real.copy()
+        self._columns, self._cone = cones.indices, row_of_entries(cones)
+        self._slopes = cones.data.imag - 2 * self._squares * centre[self._columns]
+        bounds = len(capped) + len(floored)
+        self.rows = sp.csr_array(
+            (
+                np.concatenate([self._slopes, np.repeat([1.0, -1.0], [len(capped), len(floored)]), linear.data]),
+                np.concatenate([cones.indices, capped, floored, linear.indices]),
+                np.concatenate(
+                    [cones.indptr, cones.nnz + 1 + np.arange(bounds), cones.nnz + bounds + linear.indptr[1:]]
+                ),
+            ),
+            shape=(cones.shape[0] + bounds + len(self.source), len(centre)),
+        )
+        self.transposed = self.rows.T  # shares its entries
+        self._sides = np.concatenate(
+            [
+                program.cone_upper - squares @ centre**2 + program.cone_rows @ centre,
+                program.upper[capped],
+                -program.lower[floored],
+                np.where(self.signs > 0, program.row_upper[self.source], -program.row_lower[self.source]),
+            ]
+        )
+        self.inequalities = self.rows.shape[0] - int(equal.sum())
+
+    def linearise(self, x: RealArray) -> RealArray:
+        """Make `rows` the Jacobian at x, and return the values there."""
+        self.rows.data[: len(self._slopes)] = self._slopes + 2 * self._squares * x[self._columns]
+        values = self.rows @ x - self._sides
+        values[self.curved] -= np.bincount(self._cone, self._squares * x[self._columns] ** 2, self.curved.stop)
+        return values
+
+    def curvature(self, duals: RealArray) -> RealArray:
+        return np.bincount(self._columns, 2 * self._squares * duals[self._cone], self.rows.shape[1])
+
+
+def solve_interior(program: Program) -> tuple[RealArray, RealArray] | None:
+    """The solution of a reduced program and its rows' duals; None if this method does not reach it."""
+    constraints = _Constraints(program)
+    if not constraints.inequalities:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            x, duals = _follow_path(program, constraints)
+    except UnsuitableError:
+        return None
+    own = duals[len(duals) - len(constraints.source) :] * constraints.signs
+    return x, np.bincount(constraints.source, own, len(program.row_lower))
+
+
+def _follow_path(program: Program, constraints: _Constraints) -> tuple[RealArray, RealArray]:
+    m, n = constraints.inequalities, len(program.cost)
+    system = NewtonSystem(constraints.rows, m, constraints.curved, program.bowls)
+    x, (slack, duals) = np.zeros(n), _first_slacks_and_duals(program, constraints)
+
+    def direction(primal: RealArray, centring: RealArray) -> tuple[RealArray, RealArray, RealArray]:
+        pushed = np.zeros(len(duals))
+        pushed[:m] = weights * (primal[:m] - centring / duals[:m])
+        solved = system.solve(np.append(-dual_error - constraints.transposed @ pushed, -primal[m:]))
+        dx = solved[:n]
+        d_duals = np.append(weights * (constraints.rows @ dx)[:m] + pushed[:m], solved[n:])
+        return dx, d_duals, -(centring + slack * d_duals[:m]) / duals[:m]
+
+    for steps in range(_MOST_STEPS):
+        primal_error = constraints.linearise(x)
+        # A step bends a cone's value, so a point that is well inside one takes its true slack.
+        inside = np.flatnonzero(-primal_error[constraints.curved] > slack[constraints.curved] / 10 + (not steps))
+        slack[inside] = -primal_error[inside]
+        primal_error[:m] += slack
+        dual_error = program.cost + program.curvature * x + system.curvature_times(x) + constraints.transposed @ duals
+        products, size = slack * duals[:m], max(1.0, np.abs(duals).max() / 10)
+        gap = products.sum()
+        if (
+            np.abs(primal_error).max() <= _PRIMAL_TOLERANCE
+            and np.abs(dual_error).max() <= _DUAL_TOLERANCE * size
+            and gap <= _GAP_TOLERANCE * len(program.bowls) * size
+        ):
+            return x, duals
+        if not gap < 1e10:
+            break
+        weights = 1 / (slack / duals[:m] + _SOFTNESS)
+        system.factorise(program.curvature + constraints.curvature(duals), weights)
+
+        dx, d_duals, d_slack = direction(primal_error, products)
+        primal_step, dual_step = _reach(slack, d_slack), _reach(duals[:m], d_duals[:m])
+        reached = (slack + primal_step * d_slack) @ (duals[:m] + dual_step * d_duals[:m])
+        target = max((reached / gap) ** 3 * gap, _GAP_TOLERANCE * len(program.bowls) / 10) / m
+        second_order = min(primal_step, dual_step) * d_slack * d_duals[:m]
+        dx, d_duals, d_slack = direction(primal_error, products + second_order - target)
+        primal_step, dual_step = _reach(slack, d_slack / 0.995), _reach(duals[:m], d_duals[:m] / 0.995)
+        x, slack, duals = x + primal_step * dx, slack + primal_step * d_slack, duals + dual_step * d_duals
+    raise UnsuitableError
+
+
+def _first_slacks_and_duals(program: Program, constraints: _Constraints) -> tuple[RealArray, RealArray]:
+    rows, m = constraints.rows, constraints.inequalities
+    slack = np.maximum(-constraints.linearise(np.zeros(len(program.cost)))[:m], _FIRST_SLACK)
+    duals = np.append(_FIRST_PRODUCT / slack, np.zeros(rows.shape[0] - m))
+    # A penalty is far above the other costs, so the dual of its variable's bound meets it from the start.
+    first = rows.indptr[:m]
+    pressure = -program.cost[rows.indices[first]] * rows.data[first] * (np.diff(rows.indptr)[:m] == 1)
+    pressure[constraints.curved] = 0
+    pressed = np.flatnonzero(pressure > 1)
+    duals[pressed], slack[pressed] = pressure[pressed], _FIRST_PRODUCT / pressure[pressed]
+    return slack, duals
+
+
+def _reach(values: RealArray, change: RealArray) -> float:
+    """The longest step up to one that keeps the values positive."""
+    return 1 / max(1.0, float((-change / values).max()))
