@@ -77,7 +77,7 @@ class Parameters(BaseModel):
         key = ".".join(str(part) for part in problem["loc"] if "[" not in str(part))
         cause = problem.get("ctx", {}).get("error")
         if isinstance(cause, InputError):
-            return f"in {key}, {cause}"
+            return f"in {key}, {str(cause).removeprefix(key + ': ')}"
         if problem["type"] == "extra_forbidden":
             return f'unknown key "{key}".{suggest(key, cls.model_fields)}'
         if problem["type"] == "missing":

@@ -20,6 +20,7 @@ from .uncontrolled import uncontrolled_flows
 
 BROKEN_PU = 5e-6  # an excess below this is the solver's tolerance
 _MOST_SENTENCES = 3
+_FORCED = "another requirement forces it."
 
 
 def when(window: Window, periods: Sequence[int]) -> str:
@@ -53,7 +54,7 @@ def broken_limits(case: Case, window: Window, start: ControlState, solution: Sol
         elif limit.sign * (before - bound) > 0:
             without = f"It is already broken without any control, at {limit.shown(before)}."
         else:
-            without = f"Without any control it holds, at {limit.shown(before)}: another requirement forces it."
+            without = f"Without any control it holds, at {limit.shown(before)}: {_FORCED}"
         sentences.append(
             f"No dispatch keeps {limit.subject} {'below' if limit.sign > 0 else 'above'} {limit.shown(bound)} "
             f"{when(window, np.flatnonzero(own[k] > BROKEN_PU).tolist())}; the best is "
@@ -70,6 +71,25 @@ def broken_constraints(case: Case, window: Window, start: ControlState, conflict
     for conflict in conflicts:
         groups.setdefault(id(conflict.component.parent_component()), []).append(conflict)
     return list(dict.fromkeys(_sentence(case, window, start, own) for own in list(groups.values())[:_MOST_SENTENCES]))
+
+
+def competing_demands(model: pyo.Block, faults: Sequence[str]) -> list[str]:
+    """Where a limit breaks only under control: the devices' single demands and the user's constraints that bind."""
+    if not any(fault.endswith(_FORCED) for fault in faults):
+        return []
+    demands = {
+        f'the constraint "{own.name}"': own for own in model.component_objects(pyo.Constraint, True, False, False)
+    }
+    for name, block in model.device.items():
+        for own in block.component_objects(pyo.Constraint, active=True, descend_into=False):
+            if not own.is_indexed() and own.local_name != "aim":
+                demands[f'{own.local_name} of "{name}"'] = own
+    binding = [
+        name
+        for name, own in demands.items()
+        if any(row.slack() <= 1e-5 * max(abs(pyo.value(row.body)), 1) for row in own.values())
+    ]
+    return [f"It competes with {some_of(binding)}."] if binding else []
 
 
 def _sentence(case: Case, window: Window, start: ControlState, group: Sequence[Conflict]) -> str:
@@ -105,7 +125,7 @@ def _grid_without_control(case: Case, window: Window, start: ControlState, grid:
     excess = grid.excess_kva(case.exchange_kva(grid, case.flow.states(points.voltages, points.settings)), window)
     if excess[periods].max() > 0:
         return f" It is already broken without any control, by {excess[periods].max():.5g}."
-    return " Without any control it holds: another requirement forces it." if excess[periods].max() == 0 else ""
+    return f" Without any control it holds: {_FORCED}" if excess[periods].max() == 0 else ""
 
 
 def _period(data: Any, window: Window) -> int | None:

@@ -16,7 +16,7 @@ from ..feeder.powerflow import DivergedError
 from ..formulations.base import ConflictError, OwnFlows, Problem, Solution
 from .assets import add_exchange, add_powers, build_asset
 from .case import Carry, Case
-from .diagnosis import broken_constraints, broken_limits
+from .diagnosis import broken_constraints, broken_limits, competing_demands
 from .forming import add_forming, formed_kva, unless_forming
 from .machines import attach_network, connect_machines
 from .marginals import marginals_of
@@ -31,8 +31,10 @@ from .stepped import add_positions, positions_plan, positions_state, start_from
 class WindowModel:
     """`model` is plain Pyomo, and may be extended between building and solving."""
 
-    def __init__(self, case: Case, window: Window, carry: Carry, before: "WindowModel | None" = None) -> None:
-        """`before` is a solved earlier window to start from."""
+    def __init__(
+        self, case: Case, window: Window, carry: Carry, before: "WindowModel | None" = None, attach: Any = None
+    ) -> None:
+        """`before` is a solved earlier window to start from. `attach` is that of `attach_network`."""
         self.case, self.window, self.carry = case, window, carry
         self.solution: Solution | None = None
         self._earlier = None if before is None else before.solution
@@ -43,11 +45,7 @@ class WindowModel:
         model.periods = pyo.RangeSet(0, window.length - 1)
         model.device = pyo.Block([own.name for group in (case.assets, case.shedding, case.movable) for own in group])
         model.network = pyo.Block()
-        injections = [
-            powers
-            for placed in case.placed
-            for powers in self._injections(placed, before)
-        ]
+        injections = [powers for placed in case.placed for powers in self._injections(placed, before)]
         self.problem = Problem(
             flow=case.flow,
             demand=case.demand.during(window.span),
@@ -68,7 +66,7 @@ class WindowModel:
                 )
             ],
         )
-        self.physics = attach_network(model, case, self.problem)
+        self.physics = attach_network(model, case, self.problem, attach)
         add_network_quantities(model.network, case, self.physics, window.periods)
         for placed in case.placed:
             voltage = partial(lambda pairs, k: across(pairs[k], case.feeder.nodes.number), placed.pairs)
@@ -115,6 +113,7 @@ class WindowModel:
             *broken_constraints(case, window, start, solution.conflicts),
             *broken_limits(case, window, start, solution),
         ]
+        faults += competing_demands(self.model, faults)
         if faults and not solution.converged:
             faults.append("The search stopped before it converged, so a better dispatch may exist.")
         if faults and not allow_violations:

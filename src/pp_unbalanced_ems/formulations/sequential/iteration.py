@@ -23,6 +23,7 @@ _FREE_ROUNDS = 3  # before the multipliers have settled, an error of the model s
 _PATIENT_ROUNDS = 20
 _PENALTY = 1e3  # typical costs of a period, for each pu of excess
 _KEPT_PU = 0.004
+_LEAP_PU = 0.35
 HOLD_FAMILY = "control"
 
 
@@ -123,12 +124,15 @@ class Search:
 
     def move(self, iterate: Iterate, x: RealArray) -> tuple[Point, BoolArray]:
         """The power flow at x, or as far towards x as it has a solution; and the periods in which x had none."""
-        diverged = np.zeros(len(self._periods), dtype=bool)
+        diverged, flow = np.zeros(len(self._periods), dtype=bool), self.plant.problem.flow
         for halvings in range(12):
             point = self.plant.evaluate(iterate.point.x + (x - iterate.point.x) / 2**halvings, iterate.point)
-            if not len(point.flows.diverged):
+            # A leap in voltage may have landed on the lower branch of the power flow.
+            across = [flow.port_voltages(own.flows.voltages) * flow.live_ports for own in (iterate.point, point)]
+            failed = ~(np.abs(np.abs(across[1]) - np.abs(across[0])).max(axis=0, initial=0) < _LEAP_PU)
+            if not failed.any():
                 return self._with_true_links(point), diverged
-            diverged[point.flows.diverged] = True
+            diverged |= failed
         raise SolveError("The power flow diverges at every step from here: the network is at the point of collapse.")
 
     def _converge(self, iterate: Iterate, program: Program, looseness: float) -> Iterate:
@@ -146,7 +150,7 @@ class Search:
             link_error = np.abs(point.x - step.x)[self.links.column] - np.abs(step.link_slack)
             link_error = (link_error / program.scale[self.links.column])[self._bound_links].max(initial=0)
             missed = (self.violation(iterate) - step.slack * (1 + 1e-3)).max(axis=0, initial=0)
-            size = len(self._periods) * program.cost_scale / 10 + self.penalties.limits @ step.slack.sum(axis=1) * 10
+            size = self._size(step)
             _log.debug(
                 "round %d: objective %.6f, model error %.1e, excess %.1e, link error %.1e, %d limits, %d damped",
                 *(self.rounds, program.objective(point.x), np.abs(error).sum() / size, missed.max(), link_error),
@@ -166,6 +170,12 @@ class Search:
             damping = np.where(wrong, np.maximum(4 * damping, needed), damping / (3 if done < _PATIENT_ROUNDS else 1.2))
             damping[damping < 1e-5 * program.cost_scale] = 0
         return iterate
+
+    def _size(self, step: Step) -> float:
+        """What an error of the model is held against. Penalties magnify the power flow's rounding, so they count."""
+        pressure = np.abs(step.link_duals) @ self.program.scale[self.links.column] / 100
+        broken = self.penalties.limits @ step.slack.sum(axis=1) + np.abs(step.link_duals) @ np.abs(step.link_slack)
+        return float(len(self._periods) * self.program.cost_scale / 10 + pressure + 10 * broken)
 
     def _next(self, point: Point, step: Step, models: Sequence[LocalModel], ever_dropped: BoolArray) -> Iterate:
         weights, kept = np.zeros(point.values.shape), np.zeros_like(ever_dropped)
