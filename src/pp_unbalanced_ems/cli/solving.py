@@ -76,17 +76,18 @@ def powerflow(network: Network, out: Out = None) -> None:
         raise ems.SolveError(f"The converted network does not match {check.simulator}.")
 
 
-def _solve(study: Any, out: Path | None, **options: Any) -> Any:
+def _solve(study: Any, out: Path | None, prices: bool | None = None, **options: Any) -> Any:
     try:
-        with progress_bar("Solving") as progress:
-            result = study.solve(progress=progress, **options)
+        with checkpoint_in(out) as checkpoint:
+            with progress_bar("Solving") as progress:
+                result = study.solve(progress=progress, checkpoint=checkpoint, **options)
+            out = out and result.save(out, prices=prices)
     except ems.SolveError as error:
         if error.partial is None:
             raise
         result = error.partial  # its faults say why it stopped
-    if out is not None:
-        out = result.save(out)
-    show(result)
+        out = out and result.save(out, prices=prices)
+    (show_scenarios if isinstance(result, ems.ScenarioResult) else show)(result)
     if out is not None:
         typer.echo(f'Wrote "{out}".')
     return result

@@ -30,6 +30,8 @@ class Controls:
     capacitors: Sequence[CapacitorControl] = ()
     # By the state of the switches: the regulators that rest at neutral, because an island feeds them from behind
     blocked: Mapping[tuple[float, ...], frozenset[str]] = field(default_factory=dict)
+    # By period: the state to go on from, where several runs of periods lie end to end
+    restarts: Mapping[int, ControlState] = field(default_factory=dict)
 
     def acting(self, settings: Sequence[float]) -> Sequence[Regulator]:
         """The regulators that are not blocked at these settings."""
@@ -69,7 +71,7 @@ def settle(
     states, panels, voltages = [start], [], []
     points = None
     for t, hour in enumerate(hours.tolist()):
-        before, first = states[-1], flow.feeder.first_switch
+        before, first = controls.restarts.get(t, states[-1]), flow.feeder.first_switch
         if given is not None:
             own = [given[k, t] if k in decided else value for k, value in enumerate(before.settings[:first])]
             before = replace(before, settings=(*map(float, own), *given[first:, t].tolist()))

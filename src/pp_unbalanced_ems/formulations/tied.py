@@ -51,8 +51,8 @@ class TiedPhysics(Physics):
             )
             for each in problem.limits
         ]
-        state = problem.control_state
-        settings = (*state.settings[: self._first], *[1.0] * self._added, *state.settings[self._first :])
+        restarts = {t: self._tied_state(state) for t, state in problem.controls.restarts.items()}
+        sensors = [self._own(sensor) for sensor in problem.controls.sensors]
         inner = replace(
             problem,
             flow=tied.flow,
@@ -60,8 +60,8 @@ class TiedPhysics(Physics):
             limits=limits,
             p_kw=[*(problem.p_kw[k] for k in tied.untied), *(p for p, _ in ports)],
             q_kvar=[*(problem.q_kvar[k] for k in tied.untied), *(q for _, q in ports)],
-            controls=replace(problem.controls, sensors=[self._own(sensor) for sensor in problem.controls.sensors]),
-            control_state=replace(state, settings=settings),
+            controls=replace(problem.controls, sensors=sensors, restarts=restarts),
+            control_state=self._tied_state(problem.control_state),
             chosen=[*problem.chosen, *(ChosenSetting(at, connected[k], 0.0, 1.0) for k, at in tied.settings.items())],
         )
         self._physics = formulation.attach(block, inner)
@@ -119,6 +119,10 @@ class TiedPhysics(Physics):
         uneven = (np.mean(drawn, axis=0) - drawn) / BASE_KVA
         total = np.array([complex(p.value, q.value) for p, q in zip(*self._totals[k], strict=True)]) / BASE_KVA
         return total / 3 + uneven * (np.abs(uneven).max(axis=0) > _BALANCED_PU)
+
+    def _tied_state(self, state: ControlState) -> ControlState:
+        before, after = state.settings[: self._first], state.settings[self._first :]
+        return replace(state, settings=(*before, *[1.0] * self._added, *after))
 
     def _plain_state(self, state: ControlState) -> ControlState:
         return replace(state, settings=(*state.settings[: self._first], *state.settings[self._first + self._added :]))

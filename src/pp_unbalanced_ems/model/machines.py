@@ -27,17 +27,21 @@ def tied_flow(case: "Case") -> TiedFlow | None:
     return TiedFlow(case.flow, ties) if ties else None
 
 
-def attach_network(model: Any, case: "Case", problem: Problem) -> Physics:
-    tied = case.tied_flow
-    if tied is None:
-        return case.formulation.attach(model.network, problem)
-    connected = {}
+def attach_network(model: Any, case: "Case", problem: Problem, attach: Any = None) -> Physics:
+    """`attach` stands in for `physics_of`."""
+    tied, connected = case.tied_flow, {}
     for k, (_, placed) in enumerate(_tied(case.placed)):
-        if k in tied.settings:
+        if tied is not None and k in tied.settings:
             block = model.device[placed.device.name]
             block.connected = pyo.Var(problem.periods, within=pyo.Binary, initialize=1)
             connected[k] = list(block.connected.values())
-    return TiedPhysics(case.formulation, model.network, problem, tied, connected)
+    return (attach or physics_of)(model.network, case, problem, connected)
+
+
+def physics_of(block: pyo.Block, case: "Case", problem: Problem, connected: dict[int, Any]) -> Physics:
+    if case.tied_flow is None:
+        return case.formulation.attach(block, problem)
+    return TiedPhysics(case.formulation, block, problem, case.tied_flow, connected)
 
 
 def connect_machines(model: Any, case: "Case", window: Window) -> None:

@@ -1,10 +1,11 @@
 """The few multipliers of a solved window from which its nodal prices can be worked out later."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from ..feeder.arrays import ComplexArray
+from ..feeder.powerflow import OperatingPoints
 from ..formulations.base import Multipliers, Solution
 
 
@@ -12,6 +13,7 @@ from ..formulations.base import Multipliers, Solution
 class Marginals:
     multipliers: Multipliers | None  # only the quantities that have any; None if the formulation gives none
     injections: ComplexArray  # (injections, periods), per unit
+    tied: bool  # the multipliers belong to the case's tied flow, which a plan must not hold: it is stored and sent
 
 
 def marginals_of(solution: Solution, periods: int) -> Marginals:
@@ -21,5 +23,8 @@ def marginals_of(solution: Solution, periods: int) -> Marginals:
         rows = np.flatnonzero(multipliers.weights[:, :periods].any(axis=1))
         quantities = [multipliers.quantities[row] for row in rows]
         weights, linked = multipliers.weights[rows, :periods], int((rows < multipliers.linked).sum())
-        multipliers = replace(multipliers, quantities=quantities, weights=weights, linked=linked)
-    return Marginals(multipliers, solution.points.injections[:, :periods].copy())
+        if (points := multipliers.points) is not None:
+            points = OperatingPoints(*(getattr(points, field.name)[:, :periods].copy() for field in fields(points)))
+        multipliers = Multipliers(quantities, weights, linked, points=points)
+    tied = solution.multipliers is not None and solution.multipliers.flow is not None
+    return Marginals(multipliers, solution.points.injections[:, :periods].copy(), tied)

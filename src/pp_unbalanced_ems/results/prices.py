@@ -59,7 +59,8 @@ def _periods(case: Case, plan: Plan, schedule: Schedule) -> Iterator[tuple["_Spl
     period = 0
     for window in plan.marginals:
         assert window.multipliers is not None
-        split, own = _Split(window.multipliers.flow or case.flow, window.multipliers), window.multipliers.points
+        flow = case.tied_flow.flow if window.tied and case.tied_flow else case.flow
+        split, own = _Split(flow, window.multipliers), window.multipliers.points
         for t, weights in enumerate(window.multipliers.weights.T):
             now, period = slice(period, period + 1), period + 1
             demand, injections = schedule.demand.during(now), window.injections[:, [t]]

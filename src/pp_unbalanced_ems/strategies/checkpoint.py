@@ -6,7 +6,7 @@ import shutil
 import sys
 import warnings
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
@@ -17,6 +17,7 @@ import numpy as np
 from ..errors import EmsWarning, InputError
 from ..results.folder import check_folder
 from .fingerprint import fingerprint
+from .workers import Workers
 
 Folder: TypeAlias = str | os.PathLike[str]
 
@@ -76,6 +77,30 @@ class Checkpoint:
             message = f'Cannot write the checkpoint "{self._folder.parent}": {error}. The run goes on without it.'
             self._folder = None
             warnings.warn(message, EmsWarning, stacklevel=2)
+
+    def map(
+        self,
+        workers: Workers,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        items: Mapping[str, Any],
+        on_done: Callable[[], object] | None = None,
+    ) -> list[Any]:
+        """`Workers.map` over the named items that are not finished yet. The answers are those of all."""
+        answers = {name: self.load(name) for name in items}
+        missing = [name for name, answer in answers.items() if answer is None]
+        tell = on_done or (lambda: None)
+        for _ in range(len(items) - len(missing)):
+            tell()
+
+        def keep(k: int, answer: Any) -> None:
+            self.save(missing[k], answer)
+            tell()
+
+        answers.update(
+            zip(missing, workers.map(function, shared, [items[name] for name in missing], keep), strict=True)
+        )
+        return list(answers.values())
 
 
 def discard(folder: Path) -> None:

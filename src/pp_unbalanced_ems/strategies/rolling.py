@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from ..devices.window import Window
+from ..errors import SolveError
 from ..model.case import Carry, Case
 from ..model.plan import Plan
 from ..model.window_model import WindowModel
@@ -91,6 +92,12 @@ def roll(
         yield plan
         steady = span.kept == span.length and fingerprint(after) == fingerprint(carry)
         carry, model, ahead = (after, None, ahead) if steady else (after, model, None)
+
+
+def note_stop(error: SolveError, profiles: Profiles, done: int) -> str:
+    """Have the error say how far the run came, and return its text."""
+    error.args = (f"The run stopped at {profiles.label(done)}, after {done} of {profiles.periods} periods. {error}",)
+    return str(error)
 
 
 def _solve_apart(shared: tuple[Case, Carry, bool], span: Span) -> tuple[Plan, Carry]:

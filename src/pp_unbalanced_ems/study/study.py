@@ -40,7 +40,7 @@ from ..simulators.validation import validate
 from ..solvers.options import Solver
 from ..strategies.pareto import Knee, Pareto
 from ..strategies.replaying import replay_in_pieces
-from ..strategies.rolling import Horizon, roll
+from ..strategies.rolling import Horizon, note_stop, roll
 from ..strategies.stochastic import Stochastic
 from ..strategies.workers import Workers
 from .comparison import compare
@@ -209,9 +209,8 @@ class Study:
                         progress(done, case.profiles.periods)
             except SolveError as error:
                 if plans:
-                    periods = f"{done} of {case.profiles.periods} periods"
-                    error.args = (f"The run stopped at {case.profiles.label(done)}, after {periods}. {error}",)
-                    error.partial = self._result(case, replace(join(plans), stopped=str(error)), started, pool)
+                    stopped = note_stop(error, case.profiles, done)
+                    error.partial = self._result(case, replace(join(plans), stopped=stopped), started, pool)
                 raise
             return self._result(case, join(plans), started, pool)
 

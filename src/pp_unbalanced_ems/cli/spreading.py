@@ -1,0 +1,42 @@
+"""The options of every command that may take many solves."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ..errors import InfeasibleError, InputError
+
+Workers = Annotated[
+    int | None,
+    typer.Option(help="Local processes; 1 for none. By default, one for each core once that pays.", metavar="N"),
+]
+Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler to send solves to.", metavar="ADDRESS")]
+
+
+@contextmanager
+def checkpoint_in(out: Path | None) -> Iterator[Path | None]:
+    """Where a run keeps what it has finished until its folder is written. An interrupted run leaves it behind."""
+    from ..strategies.checkpoint import discard
+
+    if out is None:
+        yield None
+        return
+    folder = out / ".checkpoint"
+    created = [path for path in (folder, *folder.parents) if not path.exists()]
+    if not created:
+        typer.echo(f'Found an interrupted run in "{out}".', err=True)
+    try:
+        yield folder
+    except BaseException as error:
+        if created and isinstance(error, InputError | InfeasibleError):  # running it again would not help
+            discard(folder)
+            for path in created[1:]:
+                with suppress(OSError):
+                    path.rmdir()
+        elif folder.exists():
+            typer.echo("What was finished is kept: the same command goes on from there.", err=True)
+        raise
+    discard(folder)

@@ -1,0 +1,43 @@
+"""A Pareto front: the schedules between two objectives of which none is better in both."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError
+from ..feeder.arrays import RealArray
+from .folder import write_run
+
+
+class Front:
+    """`table` has point, a column for each of the `objectives`, knee and status. `results[point]` is its result."""
+
+    def __init__(
+        self, objectives: Sequence[str], values: RealArray, results: Sequence[Any], knee: int, seconds: float
+    ) -> None:
+        self.objectives, self.results, self.seconds, self._knee = tuple(objectives), list(results), seconds, knee
+        points, statuses = np.arange(len(results)), [result.status for result in results]
+        columns = dict(zip(objectives, values.T, strict=True))
+        self.table = pd.DataFrame({"point": points, **columns, "knee": points == knee, "status": statuses})
+
+    def __repr__(self) -> str:
+        return f"<Front of {' against '.join(self.objectives)}: {len(self.results)} points, knee at {self._knee}>"
+
+    @property
+    def knee(self) -> Any:
+        """The result at the knee."""
+        return self.results[self._knee]
+
+    def save(self, folder: str | os.PathLike[str], point: int | None = None) -> None:
+        """Write the run folder of one point, by default the knee, with front.csv."""
+        point, count = self._knee if point is None else point, len(self.results)
+        if isinstance(point, bool) or not isinstance(point, int | np.integer) or not 0 <= point < count:
+            raise InputError(f"point must be a whole number from 0 to {count - 1}, not {point!r}.")
+        result = self.results[point]
+        front = {"objectives": list(self.objectives), "points": count, "knee": self._knee, "point": int(point)}
+        summary = {**result.summary(), "seconds": self.seconds, "front": front}
+        write_run(Path(folder), summary, {**result._files(), "front.csv": self.table})

@@ -1,0 +1,124 @@
+"""The answer to a study with scenarios."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .folder import PARTIAL, Content, place_for_partial, with_summary, write_run
+from .result import Result
+
+_WORST_FIRST = (PARTIAL, "infeasible", "failed validation", "feasible", "optimal")
+
+
+def conditional_value_at_risk(values: Sequence[float], probabilities: Sequence[float], confidence: float) -> float:
+    """The mean of the highest values that together have the probability 1 - confidence."""
+    order = np.argsort(values)[::-1]
+    in_tail = np.diff(np.minimum(np.cumsum(np.take(probabilities, order)), 1 - confidence), prepend=0)
+    return float(in_tail @ np.take(values, order) / in_tail.sum())
+
+
+class ScenarioResult:
+    """`scenarios` has a whole `Result` for each. `cost`, `co2_kg` and `losses_kwh` are expected values."""
+
+    def __init__(
+        self, scenarios: Mapping[str, Result], probabilities: Sequence[float], risk: str, confidence: float
+    ) -> None:
+        self.scenarios, self._probabilities = dict(scenarios), probabilities
+        self._risk, self._confidence = risk, confidence
+        results = list(scenarios.values())
+        self.cost, self.co2_kg, self.losses_kwh = (
+            float(np.dot(probabilities, [getattr(own, key) for own in results]))
+            for key in ("cost", "co2_kg", "losses_kwh")
+        )
+        self.cvar = conditional_value_at_risk([own.cost for own in results], probabilities, confidence)
+        self.status = min((own.status for own in results), key=_WORST_FIRST.index)
+        self.faults = [f'Scenario "{name}": {fault}' for name, own in scenarios.items() for fault in own.faults]
+        if self.status == PARTIAL:  # all stopped for the same reason
+            self.faults = results[0].faults
+        self.formulation, self.seconds = results[0].formulation, results[-1].seconds
+
+    def __repr__(self) -> str:
+        return f"<ScenarioResult: {self.status}, expected cost {self.cost:.6g}, {len(self.scenarios)} scenarios>"
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """scenario, probability, status, cost, native_cost, co2_kg, losses_kwh, max_violation_pu, and its folder."""
+        rows = [
+            {
+                "scenario": name,
+                "probability": probability,
+                "status": own.status,
+                "cost": own.cost,
+                "native_cost": own.validation.native_cost,
+                "co2_kg": own.co2_kg,
+                "losses_kwh": own.losses_kwh,
+                "max_violation_pu": own.validation.max_violation_pu,
+                "folder": folder,
+            }
+            for (name, own), probability, folder in zip(
+                self.scenarios.items(), self._probabilities, _folder_names(list(self.scenarios)), strict=True
+            )
+        ]
+        return pd.DataFrame(rows)
+
+    @cached_property
+    def commitment(self) -> pd.DataFrame:
+        """period, device, on: the same in every scenario."""
+        devices = next(iter(self.scenarios.values())).devices
+        return devices.loc[devices["on"].notna(), ["period", "device", "on"]].astype({"on": int}).reset_index(drop=True)
+
+    def summary(self) -> dict[str, Any]:
+        """The figures of `summary.json`."""
+        validations = [own.validation for own in self.scenarios.values()]
+        return {
+            "status": self.status,
+            "formulation": self.formulation,
+            "simulator": validations[0].simulator,
+            "scenarios": len(self.scenarios),
+            "risk": self._risk,
+            "cost": self.cost,
+            "native_cost": float(np.dot(self._probabilities, [own.native_cost for own in validations])),
+            "cvar": self.cvar,
+            "confidence": self._confidence,
+            "co2_kg": self.co2_kg,
+            "losses_kwh": self.losses_kwh,
+            "max_voltage_error_pu": max(own.max_voltage_error_pu for own in validations),
+            "max_violation_pu": max(own.max_violation_pu for own in validations),
+            "faults": self.faults,
+            "seconds": self.seconds,
+        }
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or not (hasattr(Result, name) or name == "validation"):
+            raise AttributeError(f"'ScenarioResult' object has no attribute {name!r}")
+        first = next(iter(self.scenarios))
+        raise AttributeError(f'Each scenario has its own {name}, as in result.scenarios["{first}"].{name}.')
+
+    def save(self, folder: str | os.PathLike[str], *, prices: bool | None = None) -> Path:
+        """Write a run folder for each scenario inside this one, all of them or none."""
+        target = place_for_partial(Path(folder)) if self.status == PARTIAL else Path(folder)
+        write_run(target, self.summary(), self._files(prices))
+        return target
+
+    def _files(self, prices: bool | None = None) -> dict[str, Content]:
+        files: dict[str, Content] = {"scenarios.csv": self.table}
+        if len(self.commitment):
+            files["shared_commitment.csv"] = self.commitment
+        for folder, own in zip(self.table["folder"], self.scenarios.values(), strict=True):
+            files |= {
+                f"{folder}/{name}": text for name, text in with_summary(own.summary(), own._files(prices)).items()
+            }
+        return files
+
+
+def _folder_names(names: Sequence[str]) -> list[str]:
+    """Safe on any file system, and distinct."""
+    safe = [re.sub(r"[^A-Za-z0-9_-]", "_", name)[:60] for name in names]
+    distinct = len({name.lower() for name in safe}) == len(safe)
+    return [f"scenario-{name}" if distinct else f"scenario-{k}-{name}" for k, name in enumerate(safe)]

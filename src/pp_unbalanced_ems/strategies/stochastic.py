@@ -1,0 +1,193 @@
+"""A window under uncertainty: the decisions that all scenarios share, and then the best dispatch for each."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import pyomo.core as pyo
+from pydantic import Field
+
+from ..errors import EmsError, InfeasibleError, SolveError
+from ..feeder.powerflow import DivergedError
+from ..formulations.base import ConflictError
+from ..model.case import Carry, Case
+from ..model.joint_model import Choices, JointModel, hold_choices, shared_decisions
+from ..model.objective import Objective, term_expression, term_values
+from ..model.plan import Plan
+from ..model.window_model import WindowModel
+from ..parameters import Count, Name, NonNegative, Parameters, Share
+from .checkpoint import Checkpoint
+from .rolling import Span, carry_out, solve_window
+from .workers import Workers
+
+_TIE_BREAK = 1e-4  # the least weight of the expected value, without which the good scenarios would have no optimum
+_CAP_SLACK = 1e-6
+
+
+class Stochastic(Parameters):
+    """How a study weighs its scenarios."""
+
+    risk: Literal["expected", "cvar"] = "expected"
+    confidence: Annotated[NonNegative, Field(lt=1)] = 0.9  # CVaR is the mean of the worst 1 - confidence
+    risk_weight: Share = 1.0  # of CVaR; the expected value has the rest
+    shared: tuple[Name, ...] = ()  # decided for all scenarios, besides every `on`; such as "battery.p_kw"
+    seed: Count = 0  # of the draws
+
+    def check(self) -> None:
+        if self.risk != "cvar" and "risk_weight" in self.given():
+            raise self.refuse('risk_weight acts only with risk = "cvar".')
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The ways that a study may turn out. One without scenarios has a single case, with an empty name."""
+
+    cases: Sequence[Case]
+    names: Sequence[str]
+    probabilities: Sequence[float]
+    stochastic: Stochastic
+    allow_violations: bool = False
+
+    @property
+    def first_carries(self) -> list[Carry]:
+        return [case.first_carry for case in self.cases]
+
+
+@dataclass(frozen=True)
+class Goal:
+    """In place of the study's objective: weights by term, and a cap on the expected value of one term."""
+
+    weights: Mapping[str, float]
+    cap: tuple[str, float] | None = None
+
+
+@dataclass(frozen=True)
+class Decision:
+    plans: Sequence[Plan]  # of the periods that are carried out, for each scenario
+    carries: Sequence[Carry]
+    values: Mapping[str, float]  # with a goal: the expected terms, over the whole window
+
+
+@dataclass(frozen=True)
+class _Commitment:
+    choices: Choices
+    caps: Sequence[float]  # each scenario's part of a goal's cap
+    mip_gap: float = 0.0
+    converged: bool = True
+
+
+def decide(
+    outlook: Outlook,
+    span: Span,
+    carries: Sequence[Carry],
+    goal: Goal | None = None,
+    workers: Workers | None = None,
+    store: Checkpoint | None = None,
+    on_dispatch: Callable[[], object] | None = None,
+) -> Decision:
+    """Each dispatch is solved again by itself: an unlikely scenario counts for little in the joint model."""
+    workers, store, name = workers or Workers(1), store or Checkpoint(), f"from-{span.start}"
+    (commitment,) = store.map(workers, _commit, outlook, {f"{name}-commitment": (span, carries, goal)})
+    items = {f"{name}-scenario-{k}": (k, span, carry, goal, commitment) for k, carry in enumerate(carries)}
+    plans, after, values = zip(*store.map(workers, _dispatch, outlook, items, on_dispatch), strict=True)
+    return Decision(plans, after, expected(outlook, values))
+
+
+def expected(outlook: Outlook, values: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    return {term: float(np.dot(outlook.probabilities, [own[term] for own in values])) for term in values[0]}
+
+
+def _commit(outlook: Outlook, item: tuple[Span, Sequence[Carry], Goal | None]) -> _Commitment:
+    span, carries, goal = item
+    cases, named = [_aimed(case, goal) for case in outlook.cases], outlook.stochastic.shared
+    cap = None if goal is None else goal.cap
+    if len(cases) == 1:
+        return _Commitment({}, [cap[1]] if cap else [])
+    if cap is None:
+        alone = WindowModel(cases[0], cases[0].window(span.start, span.length), carries[0])
+        if not shared_decisions(alone.model, named):
+            return _Commitment({}, [])
+    joint = JointModel(cases, span.start, span.length, carries, named)
+    _weigh(joint, outlook)
+    capped = [term_expression(scenario.model, cap[0]) for scenario in joint.scenarios] if cap else []
+    if cap:
+        joint.model.cap = _capping(sum(p * own for p, own in zip(outlook.probabilities, capped, strict=True)), cap[1])
+    try:
+        choices, solution = joint.solve()
+    except (ConflictError, DivergedError) as error:
+        for k, carry in enumerate(carries):  # one that fails by itself can say why
+            _dispatch(outlook, (k, span, carry, None, _Commitment({}, [])))
+        if isinstance(error, DivergedError):
+            raise SolveError("The power flow diverges in the model of all scenarios.") from None
+        raise InfeasibleError(
+            f"Each scenario has a schedule from {cases[0].profiles.label(span.start)} on, but no one choice of the "
+            "shared decisions suits them all. Share less, or give the devices more room."
+        ) from None
+    caps = [pyo.value(own) + _CAP_SLACK * max(abs(pyo.value(own)), 1.0) for own in capped]
+    return _Commitment(choices, caps, solution.mip_gap, solution.converged)
+
+
+def _weigh(joint: JointModel, outlook: Outlook) -> None:
+    """CVaR = min over η of η + E[max(cost - η, 0)]/(1 - confidence), after Rockafellar and Uryasev."""
+    model, stochastic, probabilities = joint.model, outlook.stochastic, outlook.probabilities
+    mean = sum(p * own for p, own in zip(probabilities, joint.objectives, strict=True))
+    if stochastic.risk == "expected":
+        model.objective = pyo.Objective(expr=mean)
+        return
+    # The solvers take a free variable to be near 1, so these count in units of a typical scenario's cost.
+    case, window = joint.scenarios[0].case, joint.scenarios[0].window
+    unit = case.reach_kw / 10 * window.step_hours * window.length * window.energy_price_per_kwh
+    scenarios = range(len(probabilities))
+    model.threshold = pyo.Var(initialize=0)
+    model.beyond = pyo.Var(scenarios, bounds=(0, None), initialize=0)
+    model.tail = pyo.Constraint(scenarios, rule=lambda m, k: joint.objectives[k] / unit <= m.threshold + m.beyond[k])
+    tail = sum(p * model.beyond[k] for k, p in enumerate(probabilities)) / (1 - stochastic.confidence)
+    weight = min(stochastic.risk_weight, 1 - _TIE_BREAK)
+    model.objective = pyo.Objective(expr=(1 - weight) * mean + weight * unit * (model.threshold + tail))
+
+
+def _dispatch(
+    outlook: Outlook, item: tuple[int, Span, Carry, Goal | None, _Commitment]
+) -> tuple[Plan, Carry, dict[str, float]]:
+    k, span, carry, goal, commitment = item
+    case, name = _aimed(outlook.cases[k], goal), outlook.names[k]
+    holds: list[Callable[[Any], object]] = []
+    if commitment.choices:
+        holds.append(partial(hold_choices, commitment.choices, outlook.stochastic.shared))
+    if goal is not None and goal.cap is not None:
+        holds.append(partial(_add_cap, goal.cap[0], commitment.caps[k]))
+    case = _changed(case, extensions=(*case.extensions, *holds))
+    try:
+        model, faults = solve_window(case, case.window(span.start, span.length), carry, outlook.allow_violations)
+    except EmsError as error:
+        if not name:
+            raise
+        under = ", under the decisions that suit all scenarios best" * (isinstance(error, SolveError) and bool(holds))
+        raise type(error)(f'Scenario "{name}"{under}: {error}') from None
+    plan, after = carry_out(model, faults, span)
+    plan = replace(plan, mip_gap=max(plan.mip_gap, commitment.mip_gap), converged=plan.converged & commitment.converged)
+    if goal is None:
+        return plan, after, {}
+    values = term_values(case, plan if span.kept == span.length else model.plan(span.length, faults))
+    return plan, after, values | {"peak_import": max(values["peak_import"], carry.peak_import_kw)}
+
+
+def _aimed(case: Case, goal: Goal | None) -> Case:
+    return case if goal is None else _changed(case, objective=Objective(**{"cost": 0.0, **goal.weights}))
+
+
+def _changed(case: Case, **changes: Any) -> Case:
+    """With the same power flows, and so with their factorisations."""
+    changed = replace(case, **changes)
+    vars(changed).update(flow=case.flow, tied_flow=case.tied_flow)
+    return changed
+
+
+def _add_cap(term: str, most: float, model: Any) -> None:
+    model.add_component(f"cap on {term}", _capping(term_expression(model, term), most))
+
+
+def _capping(expression: Any, most: float) -> pyo.Constraint:
+    return pyo.Constraint(expr=expression <= most)
