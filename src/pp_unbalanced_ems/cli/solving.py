@@ -9,6 +9,8 @@ import pp_unbalanced_ems as ems
 
 from ..errors import InputError, some_of, suggest
 from .app import app, progress_bar
+from .scenarios import show_scenarios
+from .spreading import Scheduler, Workers, checkpoint_in
 
 DEMOS = Path(__file__).parents[1] / "demos"
 _POWER_FLOW_MATCH_PU = 1e-5
@@ -52,13 +54,17 @@ def run(
     allow_violations: Annotated[
         bool, typer.Option("--allow-violations", help="If no schedule keeps the limits, give the least violating.")
     ] = False,
+    prices: Annotated[bool | None, typer.Option(help="Write prices.csv. By default, unless it is large.")] = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
 ) -> None:
     """Solve a study, validate it, and write the run folder."""
     from ..results.folder import check_folder
 
     if out is not None:
         check_folder(out)
-    finish(_solve(ems.Study.from_file(study), out, formulation=formulation, allow_violations=allow_violations))
+    options = {"formulation": formulation, "workers": workers, "scheduler": scheduler}
+    finish(_solve(ems.Study.from_file(study), out, prices, allow_violations=allow_violations, **options))
 
 
 @app.command()

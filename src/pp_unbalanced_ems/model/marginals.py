@@ -21,7 +21,7 @@ def marginals_of(solution: Solution, periods: int) -> Marginals:
     multipliers = solution.multipliers
     if multipliers is not None:
         rows = np.flatnonzero(multipliers.weights[:, :periods].any(axis=1))
-        quantities = [multipliers.quantities[row] for row in rows]
+        quantities = [multipliers.quantities[row] for row in rows.tolist()]
         weights, linked = multipliers.weights[rows, :periods], int((rows < multipliers.linked).sum())
         if (points := multipliers.points) is not None:
             points = OperatingPoints(*(getattr(points, field.name)[:, :periods].copy() for field in fields(points)))

@@ -36,7 +36,7 @@ class Run:
 
     def __init__(self, study: "Study", formulation: Any, solver: Any, allow_violations: bool, workers: Workers) -> None:
         self._started, self._workers, self._settings = time.perf_counter(), workers, study._settings
-        self._studies = [_plain(study, future) for future in study._futures or [None]]
+        self._studies = [_plain(study, future) for future in study._futures] or [_plain(study, None)]
         self._outlook = Outlook(
             cases=[own._case(formulation, solver) for own in self._studies],
             names=[future.name for future in study._futures] or [""],

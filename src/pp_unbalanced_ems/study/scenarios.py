@@ -148,8 +148,8 @@ def _own_profiles(scenario: Scenario, profiles: Profiles, read: Callable[[Any], 
             own = read(scenario.profiles)
         except InputError as error:
             raise scenario.refuse(str(error)) from None
-        dated = own.times is not None and profiles.times is not None
-        if own.periods != profiles.periods or (dated and not np.array_equal(own.times, profiles.times)):
+        shifted = own.times is not None and profiles.times is not None and own.times[0] != profiles.times[0]
+        if own.periods != profiles.periods or shifted:
             raise scenario.refuse(
                 f"its profiles have {own.periods} periods from {own.label(0)}, but the study has {profiles.periods} "
                 f"from {profiles.label(0)}."

@@ -113,7 +113,9 @@ class Study:
             settings.horizon.periods(self._profiles.step_hours)
         self._profiles_given = given is not None
         self._read_demand()
-        read = partial(read_profiles, folder=_folder.get(), step_minutes=self._profiles.step_minutes, start=start, end=end)
+        read = partial(
+            read_profiles, folder=_folder.get(), step_minutes=self._profiles.step_minutes, start=start, end=end
+        )
         self._futures = futures_of(settings.scenario, settings.stochastic, self._profiles, read)
         if settings.regulators == "local":
             for note in getattr(simulator, "control_notes", ()):
@@ -227,7 +229,7 @@ class Study:
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> Front:
         """The least of the first objective under evenly spaced caps on the second. The keywords are `solve`'s."""
-        pareto = Pareto(objectives=objectives, points=points)
+        pareto = Pareto(objectives=(objectives,) if isinstance(objectives, str) else tuple(objectives), points=points)
         with Workers(workers, scheduler) as pool:
             return Run(self, formulation, solver, False, pool).front(pareto, checkpoint, progress)
 
@@ -318,7 +320,9 @@ class Study:
         return with_formers(schedule, case.islanding.since(start))
 
     def _validation(self, case: Case, plan: Plan, schedule: Schedule, workers: Workers) -> Validation:
-        return validate(self._simulator, case, plan, schedule, replay_in_pieces(self._simulator, case, schedule, workers))
+        return validate(
+            self._simulator, case, plan, schedule, replay_in_pieces(self._simulator, case, schedule, workers)
+        )
 
     def _result(
         self, case: Case, plan: Plan, started: float, workers: Workers | None = None, known: Validation | None = None
