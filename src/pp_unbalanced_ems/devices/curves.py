@@ -39,6 +39,15 @@ class Curve(Parameters):
         pieces = np.interp(power, *self.corners.T) if len(self.corners) else 0.0
         return on * (self.constant + pieces) + self.linear * power + self.quadratic * power**2
 
+    def fill_in_order(self, block: pyo.Block) -> None:
+        """After a solve. Only a curve that was minimised has filled its pieces from the bottom by itself."""
+        if len(self.corners):
+            bottoms, widths = self.corners[:-1, 0] - self.corners[0, 0], np.diff(self.corners[:, 0])
+            for t in block.total:
+                filled = np.clip(sum(piece.value for piece in block.filled[:, t]) - bottoms, 0, widths)
+                for k, value in enumerate(filled.tolist()):
+                    block.filled[k, t].set_value(value)
+
     def add_to(self, block: pyo.Block, power: Any, periods: range, on: Any = None) -> list[Any]:
         """The value in each period, with its variables on `block`. `on[t]` is 0 where a committed unit is off."""
         status = [1.0 if on is None else on[t] for t in periods]

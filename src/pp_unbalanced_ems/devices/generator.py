@@ -8,8 +8,8 @@ import pyomo.core as pyo
 from ..feeder.arrays import ComplexArray, RealArray
 from ..parameters import NonNegative, Positive, PositiveShare, Series
 from .base import State
-from .responsive import Responsive, Room, Values
 from .machine import Machine
+from .responsive import Responsive, Room, Values
 from .rules import add_kva_limit, add_one_way_flow, add_power_factor_limit, add_rate, tighten
 from .switching import Status, add_switching
 from .window import Window
@@ -23,7 +23,7 @@ _COMMITMENT_KEYS = (
 class Generator(Responsive):
     """Any key from `kw_min` to `initial_hours` makes it a committed unit, with a binary `on[t]`.
 
-    Its state is `on`, the `hours` since it last switched, and `p_kw`.
+    Its state is `on`, the `hours` since it last switched, and with a ramp limit `p_kw`.
     """
 
     kind: ClassVar[str] = "generator"
@@ -78,11 +78,11 @@ class Generator(Responsive):
         least = np.full(window.length, self.kw_min or 0.0)
         most = np.full(window.length, self.kva if self.kw is None else min(self.kw, self.kva))
         lower, upper, *_ = self.box(window)
-        ends = [
-            curve.corners[[0, -1], 0] for curve in (self.cost_curve, self.co2_curve) if curve and len(curve.corners)
-        ]
-        for low, high in (*ends, (0.0 if lower is None else lower, np.inf if upper is None else upper)):
-            least, most = np.maximum(least, low), np.minimum(most, high)
+        least = least if lower is None else least.clip(min=lower)
+        most = most if upper is None else most.clip(max=upper)
+        for curve in (self.cost_curve, self.co2_curve):
+            if curve is not None and len(curve.corners):
+                least, most = least.clip(min=curve.corners[0, 0]), most.clip(max=curve.corners[-1, 0])
         return least, most
 
     def build(self, block: pyo.Block, window: Window, state: State) -> None:
@@ -103,7 +103,7 @@ class Generator(Responsive):
             _add_ramps(block, self, window, self.ramp_kw_per_hour * window.step_hours, before_kw)
 
     def state_after(self, block: pyo.Block, window: Window, state: State, periods: int) -> State:
-        output = {"p_kw": float(block.p_kw[periods - 1].value)}
+        output = {"p_kw": float(block.p_kw[periods - 1].value)} if self.ramp_kw_per_hour else {}
         if not self.committed:
             return output
         on = [block.on[t] for t in range(periods)]

@@ -10,7 +10,7 @@ from ..parameters import NonNegative, Positive
 from .base import Device, State
 from .window import Window
 
-Values = Mapping[str, np.ndarray]  # a block's variables over time, by name: Pyomo's own, or their solved values
+Values = Mapping[str, Any]  # a block's variables by name, as arrays over time: Pyomo's own, or their solved values
 
 
 @dataclass(frozen=True)

@@ -59,6 +59,13 @@ def build_asset(block: pyo.Block, asset: Asset, window: Window, state: State) ->
                 total[t] += window.step_hours * per_hour
 
 
+def settle_curves(block: pyo.Block, asset: Asset) -> None:
+    """Make a solved block's cost and CO2 those of its powers, whatever the objective was."""
+    for key in ("cost_curve", "reactive_cost_curve", "co2_curve"):
+        if (curve := getattr(asset, key)) is not None:
+            curve.fill_in_order(block.component(key))
+
+
 def _add_box(block: pyo.Block, asset: Asset, window: Window) -> None:
     """Bounds where that is possible, for speed. A unit that is off keeps none of them."""
     keys, on = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"), block.component("on")

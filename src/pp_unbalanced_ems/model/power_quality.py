@@ -103,7 +103,7 @@ def add_line_power_factors(
 
 
 class _Directions:
-    """Which way a branch's power must flow, where the part of the network behind it cannot export. It saves binaries."""
+    """Which way a branch's power must flow, where the network behind it cannot export. That saves binaries."""
 
     def __init__(self, model: Any, case: "Case", window: Window) -> None:
         feeder = self._feeder = case.feeder

@@ -102,7 +102,8 @@ def _find_load(name: str, loads: list[str], scheme: Shedding) -> str:
     if len(found) > 1:
         raise scheme.refuse(f'"{name}" could be {" or ".join(found)}. Give its full name.')
     if not found:
-        raise scheme.refuse(f'load "{name}" is not in the network.{suggest(name, loads)}')
+        spelled = loads if "." in name else [load.partition(".")[2] for load in loads]
+        raise scheme.refuse(f'load "{name}" is not in the network.{suggest(name, spelled)}')
     return found[0]
 
 
@@ -170,7 +171,8 @@ def _daily_caps(
         day_kw = sheddable.demand_kva(demand, slice(first, last + 1), groups).real
         day_kwh = window.step_hours * np.maximum(day_kw, 0).sum(axis=1)
         spent_kwh = state["shed_kwh"] if state.get("day") == day else {}
-        periods, total = np.flatnonzero(days == day).tolist(), {}
+        periods = np.flatnonzero(days == day).tolist()
+        total: dict[int, Any] = {}
         for group, whole_kwh in zip(groups, day_kwh.tolist(), strict=True):
             kwh = {
                 t: window.step_hours * shed_kw[group][t] for t in periods if not isinstance(shed_kw[group][t], float)
@@ -207,7 +209,9 @@ def shedding_plan(block: pyo.Block, sheddable: Sheddable, demand: Demand, window
 def shedding_state(
     block: pyo.Block, sheddable: Sheddable, demand: Demand, window: Window, state: State, periods: int
 ) -> State:
-    """The energy shed so far on the day of the last period carried out."""
+    """The energy shed so far on the day of the last period carried out, if a cap depends on it."""
+    if sheddable.scheme.max_daily_share == 1 and sheddable.scheme.max_daily_kwh is None:
+        return {}
     days = days_of(window)[:periods]
     shed_kw = shedding_plan(block, sheddable, demand, window, periods).power_kva.real[:, days == days[-1]]
     by_load = dict(zip(sheddable.loads, (window.step_hours * shed_kw.sum(axis=1)).tolist(), strict=True))

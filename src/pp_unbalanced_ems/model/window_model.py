@@ -14,7 +14,7 @@ from ..errors import InfeasibleError, SolveError
 from ..feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ..feeder.powerflow import DivergedError
 from ..formulations.base import ConflictError, OwnFlows, Problem, Solution
-from .assets import add_exchange, add_powers, build_asset
+from .assets import add_exchange, add_powers, build_asset, settle_curves
 from .case import Carry, Case
 from .diagnosis import broken_constraints, broken_limits, competing_demands
 from .forming import add_forming, formed_kva, unless_forming
@@ -125,6 +125,8 @@ class WindowModel:
         case, solution = self.case, self.solution
         assert solution is not None
         points, assets = solution.points, {}
+        for asset in case.assets:
+            settle_curves(self.model.device[asset.name], asset)
         by_pair = case.flow.shares @ points.injections[:, :periods] * BASE_KVA
         ends = np.cumsum([len(placed.pairs) for placed in case.placed])
         voltages, settings = points.voltages[:, :periods].copy(), points.settings[:, :periods].copy()

@@ -34,12 +34,12 @@ class OperationCheck:
         limits, window, label = operation.limits, case.window(0, plan.periods), case.profiles.label
         if limits.line_pf_min is not None and operation.lines:
             excess = excess_kvar(flows.line_kva, limits.line_pf_min) - limits.pf_free_kvar
-            row, t = np.unravel_index(excess.argmax(), excess.shape)
+            row, t = divmod(int(excess.argmax()), plan.periods)
             if not excess[row, t] <= case.slack_kw:
                 name, kva = case.feeder.branches[operation.lines[row]].name, flows.line_kva[row, t]
                 yield (
                     f"In {simulator}, the power factor of {name} is {abs(kva.real) / abs(kva):.4f} at "
-                    f"{label(int(t))}, against a limit of {limits.line_pf_min:g}."
+                    f"{label(t)}, against a limit of {limits.line_pf_min:g}."
                 )
         if limits.max_phase_difference_kw is not None:
             apart_kw, most_kw = np.ptp(flows.phase_kva.real, axis=0), phase_difference_kw(limits, window)
