@@ -18,7 +18,7 @@ from simulators.opendss.random_circuits import RandomCircuit
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.devices.base import Device
 from pp_unbalanced_ems.devices.placement import Placed
-from pp_unbalanced_ems.errors import InputError
+from pp_unbalanced_ems.errors import EmsWarning, InputError
 from pp_unbalanced_ems.feeder.loads import Demand
 from pp_unbalanced_ems.feeder.powerflow import PowerFlow
 from pp_unbalanced_ems.feeder.terminals import connect
@@ -260,3 +260,13 @@ def test_narrower_limits_of_a_study_leave_the_users_ratings_alone():
         simulator.apply(engine, schedule_for(simulator, FOUR, [(narrower, [40] * 4)]), 0)
         engine.Circuit.SetActiveElement("storage.battery")
         assert [float(engine.Properties.Value(key)) for key in ("kva", "%reserve", "kw")] == [250, 20, 40]
+
+
+def test_where_a_load_leaves_two_solutions_the_replay_finds_the_scheduled_one_and_says_so(small):
+    simulator = small("new load.cvr bus1=b kv=12.47 kw=3000 kvar=1500 model=4 cvrvars=3", "vsource.source.pu=1.08")
+    scale = np.linspace(0.9, 0.3, 120)  # OpenDSS comes from below vmaxpu, and stays there for as long as it can
+    schedule = schedule_for(simulator, Profiles(len(scale), 60.0), scale=scale)
+    with pytest.warns(EmsWarning, match=r"two solutions.*load\.cvr"):
+        assert_replays(simulator, schedule)
+    wrong = replace(schedule, voltages=schedule.voltages * 1.001)
+    assert distance(simulator.feeder, next(simulator.replay(wrong, range(1))).voltages, schedule.voltages[:, 0]) < 1e-7

@@ -55,6 +55,10 @@ class Numbering:
         volts /= self._nodes.base_volts
         return volts
 
+    def in_volts(self, voltages: ComplexArray) -> ComplexArray:
+        """Per-unit voltages as the engine would hold them."""
+        return (voltages * self._nodes.base_volts)[self._by_reference[1:]]
+
 
 def node_names(nodes: Nodes) -> list[str]:
     return [f"{bus}.{number}".lower() for bus, number in zip(nodes.bus, nodes.number.tolist(), strict=True)]

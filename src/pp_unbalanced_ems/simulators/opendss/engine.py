@@ -162,10 +162,15 @@ def build_matrix(engine: Engine) -> None:
     engine.ActiveCircuit.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
 
 
+def set_voltages(engine: Engine, volts: ComplexArray) -> None:
+    """Where the next solution starts from: one value for each of the engine's nodes. Ground comes first in memory."""
+    values = [0.0, 0.0, *volts.view(float).tolist()]
+    engine.YMatrix.GetVPointer()[0 : len(values)] = values
+
+
 def forget_solution(engine: Engine) -> None:
     """Zero the node voltages, which hold whatever was in memory until the first solution."""
-    count = 2 * (engine.ActiveCircuit.NumNodes + 1)
-    engine.YMatrix.GetVPointer()[0:count] = [0.0] * count
+    set_voltages(engine, np.zeros(engine.ActiveCircuit.NumNodes, dtype=complex))
     engine.YMatrix.SolutionInitialized = False
 
 

@@ -18,6 +18,7 @@ _CONSTANT_CURRENT: Piece = (0, 1, 0, 0)
 _EXPONENTIAL: Piece = (0, 0, 0, 1)
 _SOLID_GROUND_SIEMENS = 1e6
 _FIXED_KVAR_MODELS = (6, 7)
+_JUMPING_MODELS = (3, 4, 6)
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Load:
     status: str  # "variable", "fixed" or "exempt"
     shapes: dict[str, str]  # by "daily", "yearly" or "duty"
     kvar_per_kw: float  # where a shape gives kW alone
+    jumps: bool  # its power is not continuous at vminpu and vmaxpu
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
         share += [1 / len(pairs)] * len(pairs) * len(parts)
         pf = load["pf"] if "pf" in typed.get(name, ()) else 1.0
         ratio = math.copysign(math.tan(math.acos(min(abs(pf), 1))), pf)
-        loads.append(Load(name, kva, status, shapes_of(load), ratio))
+        loads.append(Load(name, kva, status, shapes_of(load), ratio, load["model"] in _JUMPING_MODELS))
         if load["conn"] == "wye" and nodes[-1] != GROUND and load["rneut"] == load["xneut"] == 0:
             links.append(_grounding(name, nodes[-1], base_volts[-1]))
     table = LoadTable(loads, np.array(owner, dtype=int), np.array(share, dtype=float), np.array(unscaled, dtype=int))

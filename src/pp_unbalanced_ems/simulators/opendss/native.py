@@ -9,12 +9,23 @@ from ...errors import SolveError, some_of
 from ...feeder.arrays import BASE_KVA, ComplexArray, IntArray, RealArray, incidence
 from ...feeder.network import Feeder
 from .branches import Numbering
-from .engine import TOO_MANY_CONTROL_ROUNDS, Engine, activate, build_matrix, forget_solution, phasors, reason_of, run
+from .engine import (
+    TOO_MANY_CONTROL_ROUNDS,
+    Engine,
+    activate,
+    build_matrix,
+    forget_solution,
+    phasors,
+    reason_of,
+    run,
+    set_voltages,
+)
 from .units import Unit
 
 # Rounding keeps an ungrounded section from the tightest: its common voltage hangs on a trace of admittance.
 TOLERANCES_PU = (1e-9, 1e-8, 1e-7, 1e-6)
 MAX_ITERATIONS = 300
+SAME_SOLUTION_PU = 1e-6
 
 
 class NativeFlow:
@@ -57,6 +68,18 @@ class NativeFlow:
             f"OpenDSS's power flow does not converge {when}. The network may not carry so much power, "
             "or a load sits where its model jumps, at its vminpu or vmaxpu."
         )
+
+    def moves_to(self, voltages: ComplexArray, when: str) -> float:
+        """Solve again from these voltages, unless it is there already. Returns how far its magnitudes moved.
+
+        Loads that jump at vminpu or vmaxpu can leave two solutions, and OpenDSS finds the one nearer its start.
+        """
+        before = np.abs(self.voltages())
+        if not np.abs(before - np.abs(voltages))[~self._feeder.ungrounded].max(initial=0) > SAME_SOLUTION_PU:
+            return 0.0
+        set_voltages(self._engine, self._numbering.in_volts(voltages))
+        self.solve(when)
+        return float(np.abs(np.abs(self.voltages()) - before)[~self._feeder.ungrounded].max(initial=0))
 
     def _converges(self, tolerance_pu: float, when: str) -> bool:
         self._solution.Tolerance = tolerance_pu

@@ -36,7 +36,7 @@ from .engine import (
     run,
     script_reader,
 )
-from .native import MAX_ITERATIONS, NativeFlow
+from .native import MAX_ITERATIONS, SAME_SOLUTION_PU, NativeFlow
 from .objects import OwnDevices
 from .preparation import prepare
 from .record import read_record, undoing
@@ -46,7 +46,6 @@ from .syntax import OPTIONS, command, quoted
 from .writer import MAX_CONTROL_ROUNDS, Writer
 
 DISPATCH_FORMAT_VERSION = 1
-_SAME_SOLUTION_PU = 1e-7
 
 
 class OpenDSS(Simulator):
@@ -168,7 +167,7 @@ class OpenDSS(Simulator):
         flow = PowerFlow(feeder, [pair[None] for unit in circuit.units for pair in unit.pairs])
         case = (demand, np.concatenate([np.zeros(0, complex), *powers])[:, None], settings[:, None])
         points = flow.solve(*case)
-        if not np.abs(points.voltages[:, 0] - voltages).max() < _SAME_SOLUTION_PU:
+        if not np.abs(points.voltages[:, 0] - voltages).max() < SAME_SOLUTION_PU / 10:
             # Loads that jump at vminpu or vmaxpu can leave two solutions close together: look for the one nearby.
             points = flow.solve(*case, start=voltages[:, None])
         if len(points.diverged):
@@ -188,6 +187,7 @@ class OpenDSS(Simulator):
         writer, setup = self._writer(schedule)
         working = [(k, carrier) for k, own in enumerate(writer.by_device) for carrier in own if carrier.in_service]
         elements, owners = [carrier.element for _, carrier in working], np.array([k for k, _ in working], dtype=int)
+        jumping, warned = [own.name for own in self._circuit.loads.loads if own.jumps], False
         with borrowed() as engine:
             load(engine, self._script.then(setup + writer.settings_before(periods.start)))
             native, settings = NativeFlow(engine, self.feeder), None
@@ -197,6 +197,10 @@ class OpenDSS(Simulator):
                 moves = writer.scheduled_settings(t)
                 run(engine, writer.powers(t)[0] + moves)
                 native.solve(f"in period {t}", not moves and settings is not None)
+                apart_pu = native.moves_to(schedule.voltages[:, t], f"in period {t}") if jumping else 0.0
+                if apart_pu > SAME_SOLUTION_PU and not warned:
+                    _warn_of_two_solutions(jumping, schedule.profiles.label(t), apart_pu)
+                    warned = True
                 if moves or writer.controls_on or settings is None:
                     settings = native.settings()
                 device_kva = np.zeros(len(schedule.devices), dtype=complex)
@@ -248,6 +252,15 @@ class OpenDSS(Simulator):
             script, _ = _read_engine(engine)
             load(clone, script)
             return "\n".join(script.then(align(engine, clone)).commands) + "\n"
+
+
+def _warn_of_two_solutions(loads: list[str], time: str, apart_pu: float) -> None:
+    warnings.warn(
+        f"At {time} OpenDSS has two solutions, {apart_pu:.1g} pu apart, and the schedule is validated on its own. "
+        f"Loads of model 3, 4 or 6 ({some_of(loads, 3)}) jump at vminpu and vmaxpu: widen those to leave one.",
+        EmsWarning,
+        stacklevel=2,
+    )
 
 
 def _script_path(network: str | os.PathLike[str]) -> Path:
