@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..feeder.arrays import RealArray
+from . import report
 from .folder import write_run
 
 
@@ -32,6 +33,11 @@ class Front:
         """The result at the knee."""
         return self.results[self._knee]
 
+    @property
+    def plot(self) -> Any:
+        """`plot.front()` is the front as a Plotly figure."""
+        return report.front_plots(self)
+
     def save(self, folder: str | os.PathLike[str], point: int | None = None) -> None:
         """Write the run folder of one point, by default the knee, with front.csv."""
         point, count = self._knee if point is None else point, len(self.results)
@@ -40,4 +46,5 @@ class Front:
         result = self.results[point]
         front = {"objectives": list(self.objectives), "points": count, "knee": self._knee, "point": int(point)}
         summary = {**result.summary(), "seconds": self.seconds, "front": front}
-        write_run(Path(folder), summary, {**result._files(), "front.csv": self.table})
+        files = {**result._files(), "front.csv": self.table}
+        write_run(Path(folder), summary, files | report.page_file(result, files, front=(self, int(point))))

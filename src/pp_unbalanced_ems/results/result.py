@@ -17,7 +17,7 @@ from ..model.case import Case
 from ..model.objective import term_values
 from ..model.plan import Plan
 from ..model.uncontrolled import uncontrolled_flows
-from . import operation, tables
+from . import operation, report, tables
 from .folder import PARTIAL, Content, place_for_partial, write_run
 from .prices import price_table, wants_prices, why_no_prices
 from .schedule import Schedule
@@ -198,6 +198,11 @@ class Result:
             violation_pu = float(limits.excess_of(states).max(initial=violation_pu))
         return Uncontrolled(cost, losses_kw * case.profiles.step_hours, violation_pu)
 
+    @property
+    def plot(self) -> Any:
+        """The report's figures, by Plotly: `plot.dispatch()` and the others that `plot.names` lists."""
+        return report.result_plots(self)
+
     def summary(self) -> dict[str, Any]:
         """The figures of `summary.json`."""
         validation, idle = self.validation, self.uncontrolled
@@ -245,4 +250,5 @@ class Result:
         always, where_they_apply = ("setpoints", "voltages", "devices", "periods"), ("taps", "capacitors", "loading")
         names = [*always, *(name for name in (*where_they_apply, *operation.TABLES) if len(getattr(self, name)))]
         names += ["prices"] * (wants_prices(self._case, self._plan) if prices is None else prices)
-        return {f"{name}.csv": getattr(self, name) for name in names} | self._writer.files(self._schedule)
+        files = {f"{name}.csv": getattr(self, name) for name in names} | self._writer.files(self._schedule)
+        return files | report.page_file(self, files)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from . import report
 from .folder import PARTIAL, Content, place_for_partial, with_summary, write_run
 from .result import Result
 
@@ -73,6 +74,11 @@ class ScenarioResult:
         devices = next(iter(self.scenarios.values())).devices
         return devices.loc[devices["on"].notna(), ["period", "device", "on"]].astype({"on": int}).reset_index(drop=True)
 
+    @property
+    def plot(self) -> Any:
+        """The figures that compare the scenarios, by Plotly: `plot.costs()` and the others that `plot.names` lists."""
+        return report.scenario_plots(self)
+
     def summary(self) -> dict[str, Any]:
         """The figures of `summary.json`."""
         validations = [own.validation for own in self.scenarios.values()]
@@ -110,11 +116,11 @@ class ScenarioResult:
         files: dict[str, Content] = {"scenarios.csv": self.table}
         if len(self.commitment):
             files["shared_commitment.csv"] = self.commitment
-        for folder, own in zip(self.table["folder"], self.scenarios.values(), strict=True):
-            files |= {
-                f"{folder}/{name}": text for name, text in with_summary(own.summary(), own._files(prices)).items()
-            }
-        return files
+        for folder, (scenario, own) in zip(self.table["folder"], self.scenarios.items(), strict=True):
+            inner = own._files(prices)
+            inner |= report.scenario_page_file(own, inner, scenario)
+            files |= {f"{folder}/{name}": text for name, text in with_summary(own.summary(), inner).items()}
+        return files | report.page_file(self, files) | report.library_file()
 
 
 def _folder_names(names: Sequence[str]) -> list[str]:

@@ -1,0 +1,148 @@
+"""Charts of the network over time. Each is None where it does not apply."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...feeder.arrays import RealArray
+from ..prices import why_no_prices
+from .chart import BLUE, COLOURS, INK, ORANGE, RED, Chart, Spec, axis, label, limit_lines, panels
+from .view import PHASE_COLOURS, View, phase_of
+
+_MOST_BRANCHES = 5
+_SMALLEST_ERROR_PU = 1e-12  # a logarithmic axis has no zero
+
+
+def _by_item(view: View, table: pd.DataFrame, column: str) -> Any:
+    """A column of a long table as (items, periods)."""
+    return table[column].to_numpy().reshape(view.plan.periods, -1).T
+
+
+def voltage_band(view: View) -> Chart:
+    time = view.time
+    traces = [
+        trace
+        for phase, (lowest, highest) in zip(view.phases, view.bands_pu, strict=True)
+        for trace in time.band(phase.capitalize(), lowest, highest, PHASE_COLOURS[phase], 0.08)
+    ]
+    note = "The lowest and the highest voltage of all buses"
+    note += ", those excluded from the limits too." if view.case.operation.limits.exclude_buses else "."
+    layout = time.layout(yaxis=axis("Voltage (pu)"), shapes=[*view.voltage_limit_lines, *view.island_shading])
+    return Chart("Voltage band by phase", note + time.says("range"), traces, layout)
+
+
+def loading(view: View) -> Chart | None:
+    time, names, percent = view.time, view.native.rated_branches, view.native.loading_percent
+    if not len(names):
+        return None
+    peaks = time.shown(percent).max(axis=1)
+    worst = np.argsort(-peaks, kind="stable")[:_MOST_BRANCHES]
+    traces = [time.steps(label(names[k]), time.highest(percent[k]), COLOURS[n]) for n, k in enumerate(worst)]
+    bounds = sorted({100 * float(limit.bound) for limit in view.case.limits if limit.family == "loading"})
+    note = f"The {len(worst)} most loaded of {len(names):,} rated branches, in {view.simulator}."
+    note += "" if bounds else " Loading is not limited in this study."
+    shapes = limit_lines(bounds if 0 < len(bounds) <= 3 else [100.0])
+    layout = time.layout(yaxis=axis("% of the rating", rangemode="tozero"), shapes=shapes)
+    return Chart("Loading", note + time.says("highest"), traces, layout)
+
+
+def power_factor(view: View) -> Chart | None:
+    time, table, least = view.time, view.result.power_factors, view.case.operation.limits.line_pf_min
+    if table.empty:
+        return None
+    names, factors = _by_item(view, table, "branch")[:, 0], _by_item(view, table, "power_factor")
+    worst = np.argsort(np.fmin.reduce(time.shown(factors), axis=1), kind="stable")[:_MOST_BRANCHES]
+    traces = [time.steps(label(names[k]), time.lowest(factors[k]), COLOURS[n]) for n, k in enumerate(worst)]
+    note = f"The {len(worst)} lowest of {len(names):,} lines" if len(worst) < len(names) else "The watched lines"
+    note += f", in {view.simulator}. A line without flow has none."
+    layout = time.layout(yaxis=axis("Power factor"), shapes=limit_lines([least] if least else []))
+    return Chart("Line power factor", note + time.says("lowest"), traces, layout)
+
+
+def substation(view: View) -> Chart | None:
+    if view.case.operation.limits.max_phase_difference_kw is None:
+        return None
+    time, flows = view.time, view.result.validation.flows
+    traces = [
+        time.steps(f"Phase {phase}", time.mean(kva.real), PHASE_COLOURS[phase_of(phase)])
+        for phase, kva in zip(flows.phases, flows.phase_kva, strict=True)
+    ]
+    note = f"What the sources deliver, in {view.simulator}." + time.says("mean")
+    return Chart("Substation power by phase", note, traces, time.layout(yaxis=axis("kW")))
+
+
+def frequency(view: View) -> Chart | None:
+    time, limits = view.time, view.case.operation.frequency
+    if limits is None:
+        return None
+    table, traces, shapes = view.result.frequency, [], []
+    for name, column, bound, colour, on in (
+        ("Rate of change", "rocof_hz_per_s", limits.max_rocof_hz_per_s, BLUE, "y2"),
+        ("Largest deviation", "deviation_hz", limits.max_deviation_hz, ORANGE, "y"),
+    ):
+        lowest, highest = time.lowest(table[column]), time.highest(table[column])
+        worst: RealArray = np.where(highest > -lowest, highest, lowest)
+        traces.append(time.steps(name, worst, colour, yaxis=on))
+        signs = [sign for sign in (-1, 1) if (sign * worst > 0).any()] or [-1]
+        shapes += limit_lines([sign * bound for sign in signs] if bound else [], on)
+        if np.isinf(worst).any():
+            marks: Spec = {"mode": "markers", "marker": {"symbol": "x", "color": RED}, "yaxis": on, "hoverinfo": "name"}
+            trace = time.steps(f"{name} unbounded", np.where(np.isinf(worst), 0.0, np.nan), RED, **marks)
+            traces.append(trace | {"y": trace["y"][:-1]})
+    note = "What would follow if the grid were lost in that period." + time.says("worst")
+    layout = time.layout(**panels(axis("Hz/s"), axis("Hz")), shapes=shapes, hoversubplots="axis")
+    return Chart("Frequency", note, traces, layout)
+
+
+def reserve(view: View) -> Chart | None:
+    time, table = view.time, view.result.reserve
+    if table.empty:
+        return None
+    traces = [
+        time.steps("Available", time.lowest(table["available_kw"]), BLUE),
+        time.steps("Required", time.highest(table["required_kw"]), RED, width=1, dash="dash"),
+    ]
+    note = "What the running devices could add." + time.says("worst")
+    return Chart("Spinning reserve", note, traces, time.layout(yaxis=axis("kW", rangemode="tozero")))
+
+
+def prices(view: View) -> Chart | None:
+    if why_no_prices(view.case, view.plan):
+        return None
+    time, table, traces = view.time, view.result.prices, []
+    per_kwh = _by_item(view, table, "p_price_per_kwh")
+    phases = np.array([phase_of(name) for name in _by_item(view, table, "phase")[:, 0]])
+    for phase, colour in PHASE_COLOURS.items():
+        if len(own := per_kwh[phases == phase]):
+            traces += time.band(phase.capitalize(), np.fmin.reduce(own), np.fmax.reduce(own), colour, 0.08)
+    energy = np.median(_by_item(view, table, "p_energy_per_kwh"), axis=0)
+    traces.append(time.steps("Energy alone", time.mean(energy), INK, width=1.25, dash="dot"))
+    note = "What one more kWh costs at the cheapest and the dearest bus. Losses and congestion set them apart."
+    return Chart("Nodal prices", note + time.says("range"), traces, time.layout(yaxis=axis("Price per kWh")))
+
+
+def validation(view: View) -> Chart:
+    time, native = view.time, view.native
+    errors_pu = time.highest(np.maximum(native.voltage_error_pu, _SMALLEST_ERROR_PU))
+    # Rounding to the largest would lose the small ones.
+    exact = {"y": [float(f"{error:.2g}") if np.isfinite(error) else None for error in (*errors_pu, errors_pu[-1])]}
+    traces = [
+        time.steps(view.simulator, time.lowest(native.lowest_pu), "#a9c7ea", width=5, yaxis="y2"),
+        time.steps("Model", time.lowest(view.bands_pu[:, 0].min(axis=0)), INK, width=1.25, yaxis="y2"),
+        time.steps("Largest difference at any bus", errors_pu, ORANGE) | exact,
+    ]
+    decades = [
+        float(np.floor(np.log10(np.nanmin(errors_pu)) - 0.05)),
+        float(np.ceil(np.log10(np.nanmax(errors_pu)) + 0.05)),
+    ]
+    log = {
+        "type": "log",
+        "exponentformat": "e",
+        "hoverformat": ".1e",
+        "range": decades,
+        "dtick": 1 + (decades[1] - decades[0]) // 4,
+    }
+    layout = time.layout(**panels(axis("Lowest (pu)"), axis("Error (pu)", **log), 0.42), hoversubplots="axis")
+    note = f"The model's voltages, and those of the power flow that {view.simulator} ran on the schedule."
+    return Chart(f"Model against {view.simulator}", note + time.says("worst"), traces, layout)

@@ -1,0 +1,119 @@
+"""What the charts of one result share."""
+
+from collections import Counter
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ...feeder.arrays import BoolArray, RealArray
+from ...feeder.voltages import Voltage, VoltageView
+from ...model.limits import energised_phases
+from .chart import BLUE, GREEN, ORANGE, PURPLE, Spec, faint, limit_lines
+from .timeline import Timeline
+
+if TYPE_CHECKING:
+    from ..result import Result
+
+BETWEEN = "between phases"
+PHASE_COLOURS = {"phase a": BLUE, "phase b": ORANGE, "phase c": GREEN, BETWEEN: PURPLE}
+_USUAL_BAND_PU = {-1: 0.95, 1: 1.05}
+_MOST_SHADED = 200
+
+
+def phase_of(name: str) -> str:
+    """A key of `PHASE_COLOURS`, from a name such as "a", "an" or "ab"."""
+    return f"phase {name[0]}" if name[1:] in ("", "n") else BETWEEN
+
+
+class View:
+    """A result, over all of its periods or some."""
+
+    def __init__(self, result: "Result", periods: range | None = None) -> None:
+        self.result, self.case, self.plan = result, result._case, result._plan
+        self.feeder, self.native = self.case.feeder, result.validation.series
+        self.coordinates, self.simulator = result._writer.coordinates, result.validation.simulator
+        self.time = Timeline(self.case.profiles, periods or range(self.plan.periods))
+        self.window = self.case.window(0, self.plan.periods)
+
+    @cached_property
+    def _phase_voltages(self) -> tuple[VoltageView, BoolArray]:
+        view = VoltageView(self.feeder)
+        return view, energised_phases(self.feeder, view)
+
+    @cached_property
+    def voltages(self) -> list[Voltage]:
+        """The energised ones."""
+        view, energised = self._phase_voltages
+        return [view.voltages[k] for k in np.flatnonzero(energised)]
+
+    def magnitudes_pu(self, periods: slice) -> RealArray:
+        """The model's (voltages, periods)."""
+        view, energised = self._phase_voltages
+        return view.magnitudes(self.plan.voltages[:, periods])[energised]
+
+    @cached_property
+    def phases(self) -> dict[str, BoolArray]:
+        """Which of the `voltages` belong to each phase."""
+        own = np.array([phase_of(voltage.phase) for voltage in self.voltages])
+        return {phase: own == phase for phase in PHASE_COLOURS if (own == phase).any()}
+
+    @cached_property
+    def bands_pu(self) -> RealArray:
+        """(phases, 2, periods): the lowest and the highest voltage."""
+        parts = []
+        for periods in self.pieces(len(self.feeder.nodes)):
+            magnitudes = self.magnitudes_pu(periods)
+            parts.append([(magnitudes[own].min(axis=0), magnitudes[own].max(axis=0)) for own in self.phases.values()])
+        return np.concatenate(parts, axis=-1)
+
+    def pieces(self, rows: int) -> list[slice]:
+        """All periods, so few at a time that a table of that many rows stays small."""
+        size = max(500_000 // max(rows, 1), 1)
+        return [slice(first, first + size) for first in range(0, self.plan.periods, size)]
+
+    @cached_property
+    def voltage_limits_pu(self) -> dict[int, Counter[float]]:
+        """By sign: the bounds, and how many voltages have each."""
+        limits = [limit for limit in self.case.limits if limit.family == "voltage"]
+        return {sign: Counter(float(own.bound) for own in limits if own.sign == sign) for sign in (-1, 1)}
+
+    @property
+    def voltage_limit_lines(self) -> list[Spec]:
+        return limit_lines(bound for bounds in self.voltage_limits_pu.values() for bound, _ in bounds.most_common(1))
+
+    @cached_property
+    def critical(self) -> tuple[int, int]:
+        """The period in which a voltage comes nearest to its limit or goes furthest beyond, and that limit's sign."""
+        limits = {sign: bounds.most_common(1)[0][0] for sign, bounds in self.voltage_limits_pu.items() if bounds}
+        reached = {-1: self.bands_pu[:, 0].min(axis=0), 1: self.bands_pu[:, 1].max(axis=0)}
+        excess = {
+            sign: sign * (self.time.shown(reached[sign]) - bound) for sign, bound in (limits or _USUAL_BAND_PU).items()
+        }
+        sign = max(excess, key=lambda sign: round(excess[sign].max(), 4))
+        return self.time.periods.start + int(excess[sign].argmax()), sign
+
+    @cached_property
+    def islanded(self) -> BoolArray:
+        """The periods in which any part of the network is an island."""
+        own = [island.islanded[: self.plan.periods] for island in self.case.islanding.islands]
+        return np.any([np.zeros(self.plan.periods, dtype=bool), *own], axis=0)
+
+    @property
+    def island_shading(self) -> list[Spec]:
+        changes = np.flatnonzero(np.diff(self.time.highest(self.islanded), prepend=0, append=0))
+        style = {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "layer": "below", "line": {"width": 0}}
+        style |= {"fillcolor": faint(PURPLE, 0.12), "name": "Islanded", "legendgroup": "islanded"}
+        return [
+            {**style, "x0": self.time.x[first], "x1": self.time.x[end], "showlegend": not k}
+            for k, (first, end) in enumerate(changes.reshape(-1, 2)[:_MOST_SHADED])
+        ]
+
+    @cached_property
+    def power_kw(self) -> dict[str, RealArray]:
+        """Of each device, grid and shedding scheme, into the network."""
+        return {name: plan.power_kva.real.sum(axis=0) for name, plan in self.plan.assets.items()}
+
+    @cached_property
+    def grid_kw(self) -> RealArray:
+        return np.sum([self.power_kw[grid.name] for grid in self.case.grids], axis=0)
