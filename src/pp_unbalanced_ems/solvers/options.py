@@ -29,11 +29,13 @@ class Budget:
 
     mip_gap: float
     deadline: float = float("inf")
+    insists: bool = False  # the user has set a gap or a time, so the search goes on until it reaches either
 
     @classmethod
     def of(cls, solver: Solver, default_gap: float = 2e-5) -> "Budget":
         gap = default_gap if solver.mip_gap is None else solver.mip_gap
-        return cls(gap, time.monotonic() + (solver.time_limit_s or float("inf")))
+        insists = solver.mip_gap is not None or solver.time_limit_s is not None
+        return cls(gap, time.monotonic() + (solver.time_limit_s or float("inf")), insists)
 
     @property
     def seconds_left(self) -> float:

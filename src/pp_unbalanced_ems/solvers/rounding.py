@@ -34,7 +34,8 @@ def rounded(program: Program, x: RealArray) -> tuple[RealArray, BoolArray]:
 
     broken = excess(program.rows @ result, slice(None)) > _TOLERANCE
     in_cones = np.isin(whole, np.append(program.cone_rows.indices, program.cone_squares.indices))
-    priced = (program.cost[whole] != 0) | (program.curvature[whole] != 0) | in_cones
+    in_bowls = np.isin(whole, np.concatenate([whole[:0], *(bowl.columns for bowl in program.bowls)]))
+    priced = (program.cost[whole] != 0) | (program.curvature[whole] != 0) | in_cones | in_bowls
     unsettled = np.zeros(len(x), dtype=bool)
     unsettled[whole] = np.bincount(owner, broken[rows], len(whole)) > 0
     unsettled[whole] |= priced & (np.abs(result - x)[whole] > _TOLERANCE)

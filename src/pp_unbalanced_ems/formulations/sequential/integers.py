@@ -4,49 +4,98 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...feeder.arrays import RealArray
+from ...feeder.arrays import BoolArray
 from ...solvers.mixed import relative_gap, solve_mixed
+from ...solvers.program import Answer, Program
 from ...solvers.rounding import rounded
 from .iteration import Iterate, Search
 
 _MOST_CHOICES = 12
+_FEW_CONTROLS = 50  # integers that move the network; up to so many, choices at the very edge of a limit are tried
+_EDGE_PU = 1e-4
+_REACH_STEPS = 2  # a local model says little about a tap further away: regulators in series multiply
 
 
 def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
-    """The best whole solution found from a relaxed optimum, and its gap to the bound on the local model about it."""
-    program = search.program
+    """The best whole solution found from a relaxed optimum, and its gap to a bound on all other choices.
+
+    The bound is the relaxed optimum's, or a local model's. A search that ends above the gap asked for has not converged.
+    """
+    program, budget = search.program, search.budget
     whole = np.flatnonzero(program.integer)
     x, unsettled = rounded(program, relaxed.point.x)
-    is_control = np.isin(np.arange(len(x)), search.plant.columns)
-    if not unsettled.any() and not (is_control & program.integer).any():
+    controls = np.count_nonzero(np.isin(whole, search.plant.columns))
+    if not unsettled.any() and not controls:
         return replace(relaxed, point=replace(relaxed.point, x=x)), 0.0
 
     found: dict[bytes, Iterate] = {}
-    current, floor, gap = relaxed, search.merit(relaxed), np.inf
+    current, bound, doubts = relaxed, -np.inf, 0 < controls <= _FEW_CONTROLS
+
+    def best() -> Iterate:
+        return min(found.values(), key=search.merit)
+
+    def gap() -> float:
+        floor = search.merit(relaxed) if relaxed.converged else -np.inf
+        return relative_gap(search.merit(best()), max(bound, floor), program)
+
+    def visit(about: Iterate, answer: Answer, kept: BoolArray) -> Iterate:
+        key = (answer.x[whole] + 0.0).tobytes()
+        if key not in found:
+            start = replace(about, point=search.move(about, answer.x)[0], kept=kept)
+            found[key] = search.converge(start, program.fixed(whole, answer.x[whole]))
+        return found[key]
+
     for _ in range(_MOST_CHOICES):
-        best = min(found.values(), key=search.merit, default=None)
-        choice, bound, kept = _choose(search, current, best)
-        if best is not None:
-            gap = relative_gap(search.merit(best), max(bound, floor), program)
-            if (choice[whole] + 0.0).tobytes() in found or gap <= search.budget.mip_gap:
-                break
-        point, _ = search.move(current, choice)
-        current = search.converge(replace(current, point=point, kept=kept), program.fixed(whole, choice[whole]))
-        found[(choice[whole] + 0.0).tobytes()] = current
-        gap = relative_gap(min(map(search.merit, found.values())), floor, program)
-        if gap <= search.budget.mip_gap or not search.budget.seconds_left:
+        answer, kept = _choose(search, current, best() if found else None)
+        about, current = current, visit(current, answer, kept)
+        # A model's bound is no better than the model, whose error shows at the choice that it made.
+        error, seen = abs(search.merit(current) - answer.objective), current is best()
+        bound = answer.bound - error if seen or about is best() else -np.inf
+        if not budget.seconds_left:
             break
-    return min(found.values(), key=search.merit), gap
+        if current is about and not seen:
+            current = best()
+            continue
+        # Where the search gave up on an accurate model, it would give up on the next one too.
+        stuck = seen and error < 0.1 * (answer.objective - answer.bound)
+        if current is about or stuck or gap() <= budget.mip_gap:
+            if not doubts:
+                break
+            # The model's straight lines may shut out a choice that just keeps a limit.
+            about, doubts = best(), False
+            steps = [choice.step for choice in search.plant.problem.chosen if choice.step < 1]
+            current = visit(about, *_choose(search, about, about, _EDGE_PU + 2 * max(steps, default=0.0) ** 2))
+            if current is about:
+                break
+    return replace(best(), converged=best().converged and gap() <= max(2 * budget.mip_gap, 1e-6)), gap()
 
 
-def _choose(search: Search, about: Iterate, best: Iterate | None) -> tuple[RealArray, float, np.ndarray]:
-    """The local model's best choice, its bound, and the limits that the model holds."""
+def _choose(search: Search, about: Iterate, best: Iterate | None, leeway_pu: float = 0.0) -> tuple[Answer, BoolArray]:
+    """The local model's best choice if its limits give way by `leeway_pu`, and the limits that the model holds."""
     models, kept = search.local_models(about, search.program), about.kept.copy()
     for t, model in enumerate(models):
         kept[model.limits, t] = True
+    near = _near(search, about)
     while True:
-        subproblem = search.subproblem(about, search.program, models)
-        answer = solve_mixed(subproblem.program, search.budget, None if best is None else best.point.x)
+        subproblem = search.subproblem(about, near, models)
+        program = subproblem.program
+        is_limit = (np.arange(len(program.row_lower)) >= len(search.program.row_lower)) & np.isinf(program.row_lower)
+        program = replace(program, row_upper=program.row_upper + leeway_pu * is_limit)
+        answer = solve_mixed(program, search.budget, None if best is None else best.point.x)
         if answer is not None:
-            return subproblem.step(answer).x, answer.bound, kept
-        search.loosen_links()
+            return replace(answer, x=subproblem.step(answer).x), kept
+        if near is search.program:
+            search.loosen_links()
+        near = search.program
+
+
+def _near(search: Search, about: Iterate) -> Program:
+    program, x = search.program, about.point.x
+    columns = search.plant.columns[program.integer[search.plant.columns]]
+    reach = _REACH_STEPS * (2 if len(columns) <= _FEW_CONTROLS else 1)
+    if not (program.upper - program.lower > reach)[columns].any():
+        return program
+    lower, upper = program.lower.copy(), program.upper.copy()
+    lower[columns] = np.maximum(lower[columns], np.round(x[columns]) - reach)
+    upper[columns] = np.minimum(upper[columns], np.round(x[columns]) + reach)
+    return replace(program, lower=lower, upper=upper)
