@@ -1,7 +1,7 @@
 """The linear program in rectangular currents and voltages (Giraldo et al., 2021)."""
 
 import math
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field
 
@@ -10,8 +10,7 @@ from ..parameters import Count, Positive
 from .base import Problem
 from .linear.network import LinearFormulation
 from .linear.period import About, NoLoad
-
-_NARROWEST_DEGREES, _WIDEST_DEGREES = 0.25, 45.0
+from .linear.planes import NormFit
 
 
 class LinearIV(LinearFormulation):
@@ -19,7 +18,8 @@ class LinearIV(LinearFormulation):
 
     kind: ClassVar[str] = "linear_iv"
 
-    range_degrees: Annotated[Positive, Field(le=_WIDEST_DEGREES)] | None = None  # Θ; by default the estimate's own
+    range_degrees: Annotated[Positive, Field(le=45)] = 2.0  # Θ
+    rotation: Literal["estimate", "nominal"] = "estimate"  # the angle from which Θ counts; the paper has the second
     passes: Annotated[Count, Field(ge=1)] = 1  # each takes the power flow of the one before as its estimate
 
     @property
@@ -34,6 +34,6 @@ class LinearIV(LinearFormulation):
         state = flow.states(points.voltages[:, span], points.settings[:, span])[:, 0]
         return About(state, power, slope, power, full_power)
 
-    def range_angle(self, largest_deviation: float) -> float:
-        needed = min(max(math.degrees(largest_deviation), _NARROWEST_DEGREES), _WIDEST_DEGREES)
-        return math.radians(self.range_degrees or needed)
+    @property
+    def norm_fit(self) -> NormFit:
+        return NormFit(math.radians(self.range_degrees), self.rotation == "estimate")

@@ -34,6 +34,7 @@ class Validation:
     native_cost: float
     max_voltage_error_pu: float  # between the model and the simulator
     max_current_error_a: float
+    max_current_error_percent: float  # of the true current, where that is a tenth or more of the period's largest
     max_power_error_kva: float  # between a device's setpoint and the power read back from it
     max_violation_pu: float  # of the voltage limits, in the simulator
     max_loading_percent: float

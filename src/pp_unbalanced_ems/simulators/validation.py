@@ -45,6 +45,7 @@ def _chunks(states: Iterator[NativeState], state_size: int) -> Iterator[tuple[sl
 
 
 class _Check:
+    _current_error = 0.0  # relative
     own_currents: RealArray | None = None  # the model's, where they do not follow from its voltages
 
     def __init__(self, case: Case, schedule: Schedule) -> None:
@@ -93,6 +94,10 @@ class _Check:
         planned_pu = planned_pu if self.own_currents is None else self.own_currents[:, periods]
         errors_a = (np.abs(planned_pu - currents) * feeder.base_amps[:, None])[self._wires]
         self._current_error_a = max(self._current_error_a, float(errors_a.max(initial=0)))
+        true_pu = currents[self._wires]
+        loaded = true_pu > np.maximum(true_pu.max(axis=0, initial=0) / 10, 1e-6)
+        errors = np.abs(planned_pu[self._wires] - true_pu)[loaded] / true_pu[loaded]
+        self._current_error = float(errors.max(initial=self._current_error))
         if len(self._rated):
             loading = 100 * currents[self._rated] / feeder.rated_pu[self._rated, None]
             series.loading_percent[:, periods] = np.maximum.reduceat(loading, self._first_rated)
@@ -142,6 +147,7 @@ class _Check:
             native_cost=native_cost,
             max_voltage_error_pu=voltage_error_pu,
             max_current_error_a=self._current_error_a,
+            max_current_error_percent=100 * self._current_error,
             max_power_error_kva=power_error_kva,
             max_violation_pu=float(self._worst_excess[on_voltage].max(initial=0)),
             max_loading_percent=float(peaks.max(initial=0)),

@@ -15,7 +15,7 @@ from ...feeder.arrays import ComplexArray, RealArray
 from ...feeder.powerflow import OperatingPoints
 from ...solvers.compiler import beyond_convex
 from ...solvers.conflicts import find_conflicts
-from ...solvers.mixed import relative_gap
+from ...solvers.mixed import relative_gap, solve_mixed
 from ...solvers.named import NamedSolver
 from ...solvers.options import Budget, Solver
 from ...solvers.program import row_sizes
@@ -136,13 +136,13 @@ class _IVRPhysics(ExplicitPhysics):
             return found, relative_gap(found.merit, found.bound, program) if whole else 0.0
         with _relaxed(whole):
             relaxed = self._feasible(model, start)
-        x, unsettled = rounded(program, _values(start))
+        x, settled = self._whole_at_the_same_powers(start)
         start.compiled.load(x)
         _round(whole)
         nearest = replace(relaxed, values=[(variable, variable.value) for variable, _ in relaxed.values])
         with self.convex_part(model) as is_all:
             pass
-        if not unsettled.any() and (is_all or not broken_constraints(model)):
+        if settled and (is_all or not broken_constraints(model)):
             return nearest, 0.0
 
         # The guide's integers first. It sees only the convex constraints, so the nearest whole values come next.
@@ -160,6 +160,20 @@ class _IVRPhysics(ExplicitPhysics):
         best = min(choices, key=lambda found: found.merit)
         gap = relative_gap(best.merit, relaxed.merit, program)
         return best, min(gap, guide.mip_gap) if is_all else gap
+
+    def _whole_at_the_same_powers(self, start: Start) -> tuple[RealArray, bool]:
+        """The relaxed solution with whole integers, and whether that came at no cost and left the network alone."""
+        program, relaxed = start.compiled.program, _values(start)
+        x, unsettled = rounded(program, relaxed)
+        if not unsettled.any():
+            return x, True
+        if unsettled[start.plant.columns].any():  # such as a load that is on or off
+            return x, False
+        held = np.append(start.plant.columns, start.compiled.columns(link.variable for link in self.links))
+        answer = solve_mixed(replace(program.fixed(held, relaxed[held]), centre=relaxed), self._budget)
+        if answer is None or relative_gap(answer.objective, program.objective(relaxed), program) > 1e-7:
+            return x, False
+        return answer.x, True
 
     def _feasible(self, model: pyo.Block, start: Start, integers: bool = False) -> _Found:
         """What must give way does so only at a price that no saving outweighs."""

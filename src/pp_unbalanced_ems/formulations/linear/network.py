@@ -18,7 +18,7 @@ from ..base import Formulation, OwnFlows, Physics, Problem
 from ..circuit import Circuits
 from ..explicit import Start
 from .period import About, LinearPeriod, NoLoad
-from .planes import Fans, make_fans, steady
+from .planes import Fans, NormFit, make_fans
 
 
 class LinearFormulation(Formulation):
@@ -43,8 +43,9 @@ class LinearFormulation(Formulation):
     def about(self, problem: Problem, points: OperatingPoints, t: int, no_load: NoLoad) -> About:
         raise NotImplementedError
 
-    def range_angle(self, largest_deviation: float) -> float | None:
-        """Of the voltages' norm fit, in radians; None to model their squares."""
+    @property
+    def norm_fit(self) -> NormFit | None:
+        """For the voltages' magnitudes; None to model their squares."""
         return None
 
 
@@ -79,7 +80,6 @@ class LinearNetwork:
             for t, no_load in enumerate(self._no_loads)
         ]
         self._gauges = Quantities(self.feeder, [_gauge(self.feeder, node) for node in range(len(self.feeder.nodes))])
-        self._range_angle = formulation.range_angle(max(map(self._largest_deviation, problem.periods)))
         self.fans = [self.fans_of(self.limits.quantities, t) for t in problem.periods]
         # A quantity that a limit holds up, or an equation holds, cannot choose its plane: it keeps the estimate's.
         self.resting = [
@@ -91,7 +91,7 @@ class LinearNetwork:
 
     def fans_of(self, quantities: Quantities, t: int) -> Fans:
         no_load, planes = self._no_loads[t].voltages, self.formulation.planes
-        return make_fans(quantities, no_load, self.estimates[:, t], planes, self._range_angle)
+        return make_fans(quantities, no_load, self.estimates[:, t], planes, self.formulation.norm_fit)
 
     def is_losses(self, quantity: Quantity) -> bool:
         real = isinstance(quantity, Power) and quantity.weight.real > 0 and not quantity.weight.imag
@@ -156,11 +156,6 @@ class LinearNetwork:
             losses.append(self.losses(t).at(y[period.unknowns : -1]) if tapped else flowing.real)
         own = OwnFlows(np.column_stack(currents), BASE_KVA * np.column_stack(powers), BASE_KVA * np.array(losses))
         return np.column_stack(voltages), own
-
-    def _largest_deviation(self, t: int) -> float:
-        no_load = self._no_loads[t].voltages
-        phasors = self._gauges.phasors[steady(self._gauges, no_load)][:, : len(no_load)]
-        return float(np.abs(np.angle(phasors @ self.estimates[: len(no_load), t] / (phasors @ no_load))).max(initial=0))
 
     def _centre_holds(self, first: int) -> None:
         """The controls' sensors may move from this model's reading of the estimate by half of their true room."""

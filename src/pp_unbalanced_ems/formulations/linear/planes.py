@@ -27,7 +27,8 @@ class Fans:
 
     def top(self, phasors: ComplexArray) -> IntArray:
         """The largest plane of each."""
-        turns = np.round(np.angle(phasors * np.exp(-1j * self.first)) / self.pitch).astype(int)
+        # A phasor midway between two planes takes the first, whatever the rounding.
+        turns = np.round(np.angle(phasors * np.exp(-1j * self.first)) / self.pitch - 1e-6).astype(int)
         return np.where(self.circling, turns % self.count, np.clip(turns, 0, self.count - 1))
 
     def directions(self, rows: IntArray, planes: IntArray) -> ComplexArray:
@@ -51,35 +52,34 @@ def inscribed(planes: int) -> tuple[float, float, float]:
     return np.pi / planes, 2 * np.pi / planes, 1 / np.cos(np.pi / planes)
 
 
-def norm_fit(range_angle: float) -> float:
-    """The least-squares fit of (λ + β)·Re w + β·|Im w| to |w| over |arg w| ≤ Θ is this times Re(w·exp(∓jΘ/2))."""
-    return float(4 * np.sin(range_angle / 2) / (range_angle + np.sin(range_angle)))
+@dataclass(frozen=True)
+class NormFit:
+    """The least-squares fit of (λ + β)·Re w + β·|Im w| to |w| over |arg w| ≤ Θ: two planes, at ±Θ/2."""
 
+    range_angle: float
+    about_estimate: bool  # w is rotated by the estimate's angle, not by that at no load
 
-def steady(quantities: Quantities, no_load: ComplexArray) -> np.ndarray:
-    """Which phasors stay near their direction at no load, as a phase voltage does. `no_load` is by node."""
-    on_nodes = quantities.phasors[:, : len(no_load)]
-    return np.abs(on_nodes @ no_load) > _ALIVE * abs(on_nodes).sum(axis=1)
+    @property
+    def size(self) -> float:
+        return float(4 * np.sin(self.range_angle / 2) / (self.range_angle + np.sin(self.range_angle)))
 
 
 def make_fans(
-    quantities: Quantities, no_load: ComplexArray, estimate: ComplexArray, planes: int, range_angle: float | None
+    quantities: Quantities, no_load: ComplexArray, estimate: ComplexArray, planes: int, fit: NormFit | None
 ) -> Fans:
-    """Voltages by the norm fit over `range_angle`, or without one by their squares. `estimate` is a state."""
-    nominal, voltage = quantities.phasors[:, : len(no_load)] @ no_load, steady(quantities, no_load)
+    """Voltages by the norm fit, or without one by their squares. `no_load` is by node, and `estimate` is a state."""
+    on_nodes = quantities.phasors[:, : len(no_load)]
+    voltage = np.abs(on_nodes @ no_load) > _ALIVE * abs(on_nodes).sum(axis=1)
+    nominal, estimated = (on_nodes @ no_load)[voltage], (quantities.phasors @ estimate)[voltage]
     circling = ~voltage
     circling[quantities.power_rows] = False
     first, pitch, size = (np.full(quantities.count, value) for value in inscribed(planes))
     count, offset, bend = np.where(circling, planes, 1), np.zeros(quantities.count), np.zeros(quantities.count)
-    if range_angle is None:
-        estimated, at_no_load = np.abs(quantities.phasors @ estimate)[voltage], np.abs(nominal[voltage])
-        first[voltage], size[voltage], bend[voltage] = (
-            np.angle(nominal[voltage]),
-            at_no_load / estimated,
-            0.5 / estimated,
-        )
-        offset[voltage] = (estimated**2 - at_no_load**2) / (2 * estimated)
+    if fit is None:
+        near, at_no_load = np.abs(estimated), np.abs(nominal)
+        first[voltage], size[voltage], bend[voltage] = np.angle(nominal), at_no_load / near, 0.5 / near
+        offset[voltage] = (near**2 - at_no_load**2) / (2 * near)
     else:
-        first[voltage], pitch[voltage] = np.angle(nominal[voltage]) - range_angle / 2, range_angle
-        count[voltage], size[voltage] = 2, norm_fit(range_angle)
+        first[voltage] = np.angle(estimated if fit.about_estimate else nominal) - fit.range_angle / 2
+        count[voltage], pitch[voltage], size[voltage] = 2, fit.range_angle, fit.size
     return Fans(count, first, pitch, size, offset, bend, circling)
