@@ -1,6 +1,8 @@
 from itertools import product
 
 import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
 import pytest
 from scipy.optimize import minimize
 from small_microgrid import PlainOpenDSS, binding_voltage_pu, keeps_timers, series, small_study
@@ -154,3 +156,21 @@ def test_timer_that_forces_an_export_is_named(tmp_path):
 def test_contradictory_keys_are_refused(keys, message):
     with pytest.raises(ems.InputError, match=message):
         ems.Generator(name="g", bus="end", kva=100, **keys)
+
+
+def test_gen_of_a_pandapower_net_is_committed_with_its_own_bounds_and_costs():
+    def best_cost(running):
+        net = pn.case9()
+        net.load[["p_mw", "q_mvar"]] *= 0.4
+        net.gen["in_service"] = running
+        try:
+            pp.runopp(net, numba=False)
+        except pp.OPFNotConverged:
+            return np.inf
+        return net.res_cost
+
+    costs = {on: best_cost(list(on)) for on in product((False, True), repeat=2)}
+    units = [ems.Generator(name=f"gen.{k}", initially_on=True) for k in range(2)]
+    result = ems.Study(pn.case9(), loads={"scale": 0.4}, generator=units).solve()
+    assert tuple(series(result, unit.name, "on")[0] for unit in units) == min(costs, key=costs.get) != (1, 1)
+    assert result.cost == pytest.approx(min(costs.values()), rel=1e-3)

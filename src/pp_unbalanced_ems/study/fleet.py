@@ -90,6 +90,8 @@ class Fleet:
 
     def _amend(self, unit: Placed, device: Device) -> Placed:
         own, given = unit.device, device.given()
+        if isinstance(device, Generator) and hasattr(own, "as_generator") and not str(unit.element).startswith("load"):
+            own = own.as_generator(device.kva)
         if own.kind != device.kind and (own.kind, device.kind) != ("generator", "wind"):
             raise device.refuse(f"the network's {unit.element} has that name. Choose another, or make it a {own.kind}.")
         if device.bus is not None or device.connection is not None:

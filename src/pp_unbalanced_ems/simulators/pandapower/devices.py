@@ -1,10 +1,12 @@
 """The devices that stand for a net's controllable elements."""
 
+import math
 from typing import ClassVar
 
 import pyomo.core as pyo
 
 from ...devices.base import Device, State
+from ...devices.generator import Generator
 from ...devices.rules import add_kva_limit, add_rate
 from ...devices.storage import Storage
 from ...devices.window import Window
@@ -36,6 +38,19 @@ class Unit(Device):
 
     def uncontrolled_kva(self, window: Window) -> ComplexArray:
         return self.series(window, "standing_kw") + 1j * self.series(window, "standing_kvar")
+
+    def as_generator(self, kva: float | None) -> Generator:
+        """With the same bounds and costs, for a study that commits it. Without a rating, one that its bounds fit in."""
+        if self.voltage_pu is not None:
+            raise self.refuse("it holds its voltage, which a generator that may stop cannot. Set controllable to True.")
+        if isinstance(self.p_min_kw, float) and self.p_min_kw < 0:
+            raise self.refuse("it may draw power, which a generator cannot. Set its min_p_mw to 0 or more.")
+        keys = {key: value for key, value in self.given().items() if key in Generator.model_fields}
+        bounds = (self.p_max_kw, self.q_min_kvar, self.q_max_kvar)
+        sizes = [abs(size) for size in bounds if isinstance(size, float) and abs(size) < 1e8]
+        if self.kva is None and kva is None and len(sizes) == 3:
+            keys["kva"] = math.hypot(sizes[0], max(sizes[1:])) or None
+        return Generator(**keys)
 
 
 class NetStorage(Storage):
