@@ -132,14 +132,11 @@ def _content(quantity: Quantity) -> tuple[Any, ...]:
 
 def _end_to_end(problems: Sequence[Problem]) -> Problem:
     first, length = problems[0], len(problems[0].periods)
-    if len({problem.settings.shape for problem in problems}) > 1:
-        raise InputError(
-            "The scenarios differ in the islands that they have. Give each island a period in all of them."
-        )
+    blocked = {switches: names for problem in problems for switches, names in problem.controls.blocked.items()}
     restarts = {k * length: problem.control_state for k, problem in enumerate(problems)}
     joined: dict[str, Any] = {
         "flow": first.flow,
-        "controls": replace(first.controls, restarts=restarts),
+        "controls": replace(first.controls, restarts=restarts, blocked=blocked),
         "control_state": first.control_state,
         "reach_kw": max(problem.reach_kw for problem in problems),
     }

@@ -103,7 +103,7 @@ def _commit(outlook: Outlook, item: tuple[Span, Sequence[Carry], Goal | None]) -
     span, carries, goal = item
     cases, named = [_aimed(case, goal) for case in outlook.cases], outlook.stochastic.shared
     cap = None if goal is None else goal.cap
-    if len(cases) == 1:
+    if len(cases) == 1 and not named:
         return _Commitment({}, [cap[1]] if cap else [])
     if cap is None:
         alone = WindowModel(cases[0], cases[0].window(span.start, span.length), carries[0])

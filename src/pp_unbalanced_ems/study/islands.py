@@ -62,9 +62,17 @@ class Island(Parameters):
 
 
 def resolve_islands(
-    islands: Sequence[Island], feeder: Feeder, controls: Controls, placed: Sequence[Placed], profiles: Profiles
+    islands: Sequence[Island],
+    feeder: Feeder,
+    controls: Controls,
+    placed: Sequence[Placed],
+    profiles: Profiles,
+    keep_unused: bool = False,
 ) -> tuple[Feeder, Controls, Islanding]:
-    """The feeder and its controls with the islands' switches. Refuses any period in which a node has no one source."""
+    """The feeder and its controls with the islands' switches. Refuses any period in which a node has no one source.
+
+    Scenarios share one feeder, so they `keep_unused` the islands that only others of them form.
+    """
     if not islands:
         return feeder, controls, Islanding()
     no_load = PowerFlow(feeder).matrices(feeder.initial_settings).open_circuit
@@ -72,7 +80,7 @@ def resolve_islands(
     for island in islands:
         first = len(feeder.conductor_nodes) + sum(len(other.conductors) for other in formed)
         own = _form(island, feeder, placed, profiles, no_load, first)
-        if own.islanded.any():
+        if keep_unused or own.islanded.any():
             formed.append(own)
     if not formed:
         return feeder, controls, Islanding()

@@ -36,6 +36,7 @@ class Run:
 
     def __init__(self, study: "Study", formulation: Any, solver: Any, allow_violations: bool, workers: Workers) -> None:
         self._started, self._workers, self._settings = time.perf_counter(), workers, study._settings
+        study._check_size(formulation)
         self._studies = [_plain(study, future) for future in study._futures] or [_plain(study, None)]
         self._outlook = Outlook(
             cases=[own._case(formulation, solver) for own in self._studies],

@@ -50,6 +50,7 @@ from .islands import Island, resolve_islands, with_formers
 from .many import Run
 from .scenarios import Scenario, futures_of
 from .settings import Loads, Settings
+from .size import check_size
 from .stepped import movable_equipment, switch_capacitors
 
 _folder: ContextVar[Path] = ContextVar("folder", default=Path())  # that relative paths start from
@@ -258,6 +259,12 @@ class Study:
         own = find_formulation(self._settings.formulation)
         return own if not choice or choice == own.kind else find_formulation(choice)
 
+    def _check_size(self, formulation: str | Formulation | None) -> None:
+        devices = len(self._fleet.placed) + len(self._grids) + sum(len(own.groups) for own in self._fleet.shedding)
+        nodes = len(self._simulator.feeder.nodes)
+        kind = find_formulation(formulation or self._settings.formulation).kind
+        check_size(self._profiles, self._settings.horizon, devices, nodes, kind, len(self._futures) or 1)
+
     def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:
         simulator, settings = self._simulator, self._settings
         if self._futures or settings.knee:
@@ -265,10 +272,11 @@ class Study:
                 f"A study with {'scenarios' if self._futures else 'a knee'} has several models for each window, and "
                 "runs only through solve() and pareto(). Add to them all with study.extend(function)."
             )
+        self._check_size(formulation)
         simulator.check_devices(self._fleet.placed)
         controls = Controls() if settings.regulators == "fixed" else simulator.controls
         feeder, controls, islanding = resolve_islands(
-            settings.island, simulator.feeder, controls, self._fleet.placed, self._profiles
+            settings.island, simulator.feeder, controls, self._fleet.placed, self._profiles, bool(settings.scenario)
         )
         simulator.check_islands(islanding)
         return Case(
