@@ -3,7 +3,6 @@
 import pytest
 from small_microgrid import series, small_study
 
-
 UNIT = {"kva": 700, "kw": 600, "kw_min": 50, "startup_cost": 3, "min_up_hours": 2, "inertia_s": 5}
 EVERYTHING = {
     "generator": [
