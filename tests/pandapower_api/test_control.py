@@ -42,7 +42,7 @@ def test_sunny_day_on_the_european_lv_feeder_keeps_its_limits_applied_and_under_
         pp.runpp_3ph(result.apply(net, period=period), numba=False)
         highest_pu.append(net.res_bus_3ph.filter(like="vm_").max(axis=None))
     assert result.uncontrolled.max_violation_pu > 0.01
-    assert max(highest_pu) == pytest.approx(1.10, abs=1e-5)  # the shipped sn_mva leaves runpp_3ph 6e-6 pu loose
+    assert max(highest_pu) == pytest.approx(1.10, abs=1e-5)  # the shipped sn_mva leaves runpp_3ph this loose
 
     ems.EmsControl(controlled, profiles, **keys)
     *voltages, soc_percent = run(controlled, range(4), *VOLTAGES, ("storage", "soc_percent"))

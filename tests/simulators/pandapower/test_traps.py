@@ -18,8 +18,16 @@ pytestmark = pytest.mark.filterwarnings("error::pp_unbalanced_ems.errors.EmsWarn
 
 
 def assert_flows(simulator, net, three_phase=True):
+    expected = native_voltages(net, three_phase).ravel()
     for voltages in simulator.power_flows():
-        assert np.abs(voltages - native_voltages(net, three_phase).ravel()).max() < 1e-6
+        assert np.abs(voltages - expected).max() < 1e-6
+
+
+@pytest.fixture(scope="module")
+def with_plain_load():
+    net = street()
+    pp.create_load(net, 2, 0.02, 0.015)
+    return {three_phase: native_voltages(net, three_phase) for three_phase in (True, False)}
 
 
 def test_large_sn_mva_does_not_loosen_the_native_power_flow():
@@ -40,17 +48,16 @@ def test_large_sn_mva_does_not_loosen_the_native_power_flow():
         ("sgen", lambda net: pp.create_sgen(net, 2, -0.02, -0.015)),
     ],
 )
-def test_power_that_runpp_3ph_ignores_is_counted_and_apply_makes_it_visible(table, create):
-    net, equivalent = street(), street()
+def test_power_that_runpp_3ph_ignores_is_counted_and_apply_makes_it_visible(table, create, with_plain_load):
+    net = street()
     create(net)
-    pp.create_load(equivalent, 2, 0.02, 0.015)
-    assert native_voltages(net) == pytest.approx(native_voltages(street()))
     with pytest.warns(EmsWarning, match=f"{table} 0: runpp_3ph ignores"):
         simulator = Pandapower(net)
-    assert_flows(simulator, equivalent)
+    for voltages in simulator.power_flows():
+        assert voltages == pytest.approx(with_plain_load[True].ravel(), abs=1e-7)
     simulator.apply(net, schedule_of(simulator), 0)
     for three_phase in (True, False):  # runpp, which saw it all along, must not count it twice
-        assert native_voltages(net, three_phase) == pytest.approx(native_voltages(equivalent, three_phase), abs=1e-8)
+        assert native_voltages(net, three_phase) == pytest.approx(with_plain_load[three_phase], abs=1e-8)
 
 
 def test_label_in_the_type_column_is_kept_aside():

@@ -116,6 +116,18 @@ def test_a_cell_that_the_user_changes_after_apply_counts():
     assert Pandapower(net).units[0].device.p_max_kw == pytest.approx(7)
 
 
+def test_record_of_apply_follows_its_row_to_a_new_index():
+    net = street()
+    pp.create_storage(net, 3, 0.02, 0.1, controllable=False)
+    simulator = Pandapower(net)
+    schedule = schedule_of(simulator)
+    pp.toolbox.reindex_elements(simulator.apply(net, schedule, 0), "storage", [5])
+    assert schedule_of(Pandapower(net)).voltages == pytest.approx(schedule.voltages)
+    net.storage["ems_applied"] = '{"format_version": 2}'
+    with pytest.raises(InputError, match="storage 5: this version cannot read its ems_applied"):
+        Pandapower(net)
+
+
 def test_setpoint_of_a_device_that_a_later_study_lacks_is_named_and_removed():
     net = street()
     simulator = Pandapower(net)

@@ -9,7 +9,7 @@ import pandas as pd
 from ...feeder.arrays import ComplexArray, IntArray, RealArray
 from .islands import Former, add_sources, switch_sources
 from .powers import CONNECTED, connect_in_wye, drawn_mva, in_delta, sign_of, unconnected
-from .record import COMPANIONS, OWNER, RECORD, new_record
+from .record import COMPANIONS, OWNER, keep_record
 from .series import POWER_COLUMNS, Values
 from .tables import PHASES, Net, numbers
 
@@ -113,18 +113,14 @@ class Changes:
                 _assign(net[COMPANIONS], self._companion_rows, q_column, port.imag)
 
     def record(self, net: Net, period: int) -> None:
-        cells = []
+        cells: dict[str, dict[int, dict[str, tuple[float, float]]]] = {}
         for (table, column), wanted in self._wanted.items():
-            before, written, index = (
-                self._inputs[table, column][:, period],
-                wanted[:, period],
-                self._values.net[table].index,
-            )
-            cells += [
-                (table, index[k], column, before[k], written[k]) for k in np.flatnonzero(abs(before - written) > 0)
-            ]
-        if cells:
-            net[RECORD] = new_record(cells)
+            before, written = self._inputs[table, column][:, period], wanted[:, period]
+            for row in np.flatnonzero(abs(before - written) > 0):
+                of_row = cells.setdefault(table, {}).setdefault(self._values.net[table].index[row], {})
+                of_row[column] = (before[row], written[row])
+        for table, by_index in cells.items():
+            keep_record(net[table], by_index)
 
     def differing(self, period: int) -> list[tuple[str, str]]:
         """The columns that change from the period before."""

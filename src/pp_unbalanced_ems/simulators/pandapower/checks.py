@@ -57,6 +57,8 @@ def three_phase_obstacle(net: Net, buses: Buses) -> str | None:
     for table in ("trafo3w", "xward", "dcline"):  # even out of service, they make it raise or delete gens
         if len(net[table]):
             return f"{named(net, table, slice(None))}: runpp_3ph cannot solve a net with a {table}. Drop or replace it"
+    if not (len(buses.switch_rows) or any(buses.energised(table).any() for table in ENDS)):
+        return "runpp_3ph cannot solve a net without a line or a transformer. Add one"
     dangling = sum(~flags(net.bus, "in_service")[positions(net, "line", end)] for end in ENDS["line"]) == 1
     if (rows := dangling & buses.energised("line")).any():
         return (

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandapower as pp
 
-from ...errors import SolveError
+from ...errors import InputError, SolveError
 from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ...feeder.powerflow import PowerFlow
 from ...results.schedule import DeviceSchedule
@@ -98,6 +98,8 @@ class Native:
                 (pp.runpp_3ph if self._reading.three_phase else pp.runpp)(net, **options)
         except (pp.LoadflowNotConverged, FloatingPointError):
             return np.full(len(live), np.nan, dtype=complex)
+        except (UserWarning, ValueError, KeyError, IndexError, NotImplementedError) as error:
+            raise InputError(f"pandapower's own power flow fails on this net: {error!r}.") from error
         if self._reading.three_phase:
             phases = [_phasors(net.res_bus_3ph, f"_{phase}") for phase in PHASES]
             return np.where(live, np.column_stack(phases).ravel(), 0)

@@ -1,40 +1,55 @@
 """What `apply` has done to a net, kept in the net so that it can be taken back before the next reading or writing.
 
-`net.ems_applied` has a row for each cell that a setpoint replaced. Rows of `net.asymmetric_sgen` that `apply` added,
-the *companions*, name their owner in the column `ems_owner`.
+A row whose cells setpoints replaced has their old and new values in its column `ems_applied`, as JSON, so the record
+follows the row when a net is reindexed or merged. Rows of `net.asymmetric_sgen` that `apply` added, the *companions*,
+name their owner in the column `ems_owner`.
 """
 
-from collections.abc import Iterable
+import json
+import math
+from collections.abc import Mapping
 
-import numpy as np
 import pandas as pd
 
-from ...errors import InputError
-from .tables import Net, numbers, texts
+from .tables import Net, numbers, refuse, texts
 
 RECORD = "ems_applied"
 COMPANIONS = "asymmetric_sgen"
 OWNER = "ems_owner"
 _FORMAT_VERSION = 1
-_COLUMNS = ["element", "element_index", "column", "before", "written"]
+
+Cells = Mapping[str, tuple[float, float]]  # by column: what it held before, and what was written
 
 
-def new_record(cells: Iterable[tuple[str, int, str, float, float]]) -> pd.DataFrame:
-    return pd.DataFrame(list(cells), columns=_COLUMNS).assign(format_version=_FORMAT_VERSION)
+def keep_record(frame: pd.DataFrame, by_index: Mapping[int, Cells]) -> None:
+    entries = {index: json.dumps({"format_version": _FORMAT_VERSION, **cells}) for index, cells in by_index.items()}
+    frame[RECORD] = [entries.get(index) for index in frame.index]
+
+
+def _restore(net: Net, table: str) -> None:
+    frame, columns = net[table], {}
+    for row, entry in enumerate(texts(frame, RECORD).tolist()):
+        if not entry:
+            continue
+        try:
+            cells = json.loads(entry)
+            if cells.pop("format_version") != _FORMAT_VERSION:
+                raise ValueError
+            for column, (before, written) in cells.items():
+                if column not in columns:
+                    columns[column] = numbers(frame[[column]], column)
+                if math.isclose(columns[column][row], written, rel_tol=1e-9, abs_tol=1e-14):  # to_json rounds
+                    columns[column][row] = before
+        except (ValueError, TypeError, KeyError, AttributeError):
+            refuse(net, table, [row], f"this version cannot read its {RECORD}. Upgrade, or drop that column.")
+    restored = {key: values.astype(bool) if frame[key].dtype == bool else values for key, values in columns.items()}
+    net[table] = frame.drop(columns=RECORD).assign(**restored)
 
 
 def take_back(net: Net) -> None:
-    """Remove the companions, and restore each cell that still holds what was written. Tables change in place."""
-    record = net.get(RECORD, new_record([]))
-    if (numbers(record, "format_version") != _FORMAT_VERSION).any():
-        raise InputError(f"net.{RECORD} was written by a newer version of pp-unbalanced-ems. Upgrade the package.")
-    for (table, column), cells in record.groupby(["element", "column"]):
-        rows, values = net[table].index.get_indexer(cells.element_index), numbers(net[table], column)
-        cells, rows = cells[rows >= 0], rows[rows >= 0]
-        untouched = np.isclose(values[rows], numbers(cells, "written"), rtol=1e-9, atol=1e-14)  # JSON rounds
-        values[rows[untouched]] = numbers(cells, "before")[untouched]
-        net[table][column] = values.astype(bool) if net[table][column].dtype == bool else values
-    net.pop(RECORD, None)
+    """Remove the companions, and restore each cell that still holds what was written. Tables are replaced."""
+    for table in [key for key, frame in net.items() if isinstance(frame, pd.DataFrame) and RECORD in frame]:
+        _restore(net, table)
     for table in (COMPANIONS, "ext_grid"):  # an island's former has an ext_grid
         if OWNER in net[table]:
             net[table] = net[table][texts(net[table], OWNER) == ""].drop(columns=OWNER)

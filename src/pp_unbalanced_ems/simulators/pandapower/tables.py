@@ -43,9 +43,11 @@ def snapshot(net: Net) -> Net:
     for key, value in net.items():
         if key in _CACHES or key.startswith("res_ems"):
             del copied[key]
+        elif key == "std_types" or key.startswith("_empty_res"):
+            continue  # no power flow changes these
         elif isinstance(value, pd.DataFrame):
             copied[key] = (value.iloc[:0] if key == "controller" or key.startswith("res_") else value).copy()
-        elif key != "std_types":
+        else:
             copied[key] = copy.deepcopy(value)
     copied.update(dict.fromkeys(_CACHES[:5]))
     return copied

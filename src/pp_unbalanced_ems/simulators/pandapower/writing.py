@@ -14,7 +14,7 @@ from .islands import Former, cell_of
 from .loads import SCALED
 from .powers import in_delta, times, voltage_factors
 from .reading import Reading
-from .record import RECORD, take_back
+from .record import take_back
 from .series import POWER_COLUMNS, Values
 from .tables import Net, named, open_net, refuse
 
@@ -103,8 +103,7 @@ def apply(reading: Reading, changes: Changes, target: Any) -> Net:
     changes.prepare(draft)
     changes.write(draft, 0)
     changes.record(draft, 0)
-    net.pop(RECORD, None)
-    net.update({table: draft[table] for table in (*_WRITTEN, RECORD) if table in draft})
+    net.update({table: draft[table] for table in _WRITTEN})
     return net
 
 
