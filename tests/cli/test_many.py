@@ -43,7 +43,7 @@ def summary():
 
 def test_pareto_writes_the_front_with_the_knee_or_a_chosen_point(pp_ems):
     status, printed = pp_ems("pareto", "--points", "3")
-    assert status == 0 and "cost +3" in printed and "(-50.0%)" in printed
+    assert status == 0 and "(+10.0%)" in printed and "(-50.0%)" in printed
     assert pd.read_csv("out/front.csv").knee.tolist() == [False, True, False]
     assert (summary()["cost"], summary()["front"]["point"]) == (pytest.approx(33, rel=1e-3), 1)
     assert pp_ems("pareto", "--points", "2", "--point", "1")[0] == 0

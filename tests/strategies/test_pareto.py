@@ -34,6 +34,11 @@ def test_the_front_is_the_merit_order_and_its_knee_is_where_the_cheap_unit_runs_
     assert power_of(front.knee, "cheap") == pytest.approx([60], abs=0.05)
 
 
+def test_emissions_that_are_not_minimised_are_still_those_of_the_imports(tmp_path):
+    result = merit_order(tmp_path, grid=ems.Grid(price=0.1, co2_kg_per_kwh=0.4)).solve()
+    assert result.co2_kg == pytest.approx(40, rel=1e-4)
+
+
 def test_any_point_can_be_applied(tmp_path):
     engine = merit_order(tmp_path).pareto(points=5).results[1].apply(plain_engine(two_bus_circuit()))
     engine.Solution.Solve()

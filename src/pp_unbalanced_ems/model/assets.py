@@ -64,6 +64,9 @@ def settle_curves(block: pyo.Block, asset: Asset) -> None:
     for key in ("cost_curve", "reactive_cost_curve", "co2_curve"):
         if (curve := getattr(asset, key)) is not None:
             curve.fill_in_order(block.component(key))
+    if isinstance(asset, Grid) and block.component("export_kw") is not None:
+        for t, export_kw in block.export_kw.items():  # only bounded from below, unless the objective prices it
+            export_kw.set_value(max(-pyo.value(block.p_kw[t]), 0.0), skip_validation=True)
 
 
 def _add_box(block: pyo.Block, asset: Asset, window: Window) -> None:
