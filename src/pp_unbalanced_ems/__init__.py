@@ -6,7 +6,10 @@ from typing import Any
 # Each name is imported when it is first used, so that the command line starts at once.
 _MODULES = {
     "Appliance": "devices.appliance",
+    "Actual": "study.scenarios",
     "Capacitors": "model.stepped",
+    "ClosedLoop": "study.closed_loop",
+    "ClosedLoopResult": "results.realised",
     "Curve": "devices.curves",
     "Device": "devices.base",
     "EmsControl": "pandapower_api.control",

@@ -121,6 +121,9 @@ def show(result: Any) -> None:
         lines["Losses"] += f" ({idle.losses_kwh:.1f} without control)"
         if idle.max_violation_pu > 1e-5:
             lines["Worst voltage"] += f" (without control, {idle.max_violation_pu:.4f} pu outside the limits)"
+    if "planned_cost" in figures:
+        lines["Cost"] += f" realised, against {figures['planned_cost']:.2f} planned"
+        lines["Violations"] = f"in {figures['periods_violated']} of {figures['periods']} periods"
     if figures["overloads"]:
         lines["Overloaded"] = f"{some_of(figures['overloads'])}, up to {figures['max_loading_percent']:.0f} %"
     for title, text in lines.items():

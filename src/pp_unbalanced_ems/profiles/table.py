@@ -50,6 +50,7 @@ class Profiles:
     columns: Mapping[str, Column] = field(default_factory=dict)
     times: pd.DatetimeIndex | None = None  # the start of each period
     start_minutes: float = 0.0  # without `times`: the first period's start, after midnight
+    within: tuple[int, int] | None = None  # of a `part`: its first period in the whole, and the whole's periods
 
     @property
     def step_hours(self) -> float:
@@ -78,6 +79,15 @@ class Profiles:
     def with_columns(self, columns: Mapping[str, Column]) -> "Profiles":
         """A copy with these columns added or replaced."""
         return replace(self, columns={**self.columns, **columns})
+
+    def part(self, start: int, periods: int) -> "Profiles":
+        span = slice(start, start + periods)
+        columns = {name: replace(column, values=column.values[span]) for name, column in self.columns.items()}
+        times, minutes = (
+            None if self.times is None else self.times[span],
+            self.start_minutes + start * self.step_minutes,
+        )
+        return Profiles(periods, self.step_minutes, columns, times, minutes, (start, self.periods))
 
     def label(self, period: int) -> str:
         """The start of a period as messages show it; `periods` itself gives the end of the last."""

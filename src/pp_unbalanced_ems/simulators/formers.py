@@ -24,9 +24,9 @@ class Formers:
             island.former: np.zeros((len(island.phases), schedule.periods), dtype=complex) for island in self._islands
         }
 
-    def completed(self, states: Iterator[NativeState]) -> Iterator[NativeState]:
-        """`states` begin with the schedule's first period."""
-        for t, state in enumerate(states):
+    def completed(self, states: Iterator[NativeState], first: int = 0) -> Iterator[NativeState]:
+        """`states` begin with that period of the schedule."""
+        for t, state in enumerate(states, first):
             yield self._complete(state, t) if self._islands else state
 
     def faults(self, simulator: str) -> Iterator[str]:

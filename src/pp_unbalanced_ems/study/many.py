@@ -37,7 +37,7 @@ class Run:
     def __init__(self, study: "Study", formulation: Any, solver: Any, allow_violations: bool, workers: Workers) -> None:
         self._started, self._workers, self._settings = time.perf_counter(), workers, study._settings
         study._check_size(formulation)
-        self._studies = [_plain(study, future) for future in study._futures] or [_plain(study, None)]
+        self._studies = [as_it_turns_out(study, future) for future in study._futures] or [as_it_turns_out(study, None)]
         self._outlook = Outlook(
             cases=[own._case(formulation, solver) for own in self._studies],
             names=[future.name for future in study._futures] or [""],
@@ -116,7 +116,7 @@ class Run:
         return [ScenarioResult(own, outlook.probabilities, stochastic.risk, stochastic.confidence) for own in by_name]
 
 
-def _plain(study: "Study", future: Future | None) -> "Study":
+def as_it_turns_out(study: "Study", future: Future | None) -> "Study":
     """The study as it turns out in one scenario."""
     own = copy.copy(study)
     own._futures, own._settings = [], study._settings.model_copy(update={"knee": None})

@@ -54,6 +54,21 @@ class Scenario(Parameters):
             raise self.refuse("draws needs a range to draw from, such as load_p = [0.8, 1.2].")
 
 
+class Actual(Scenario):
+    """How the profiles turn out in a closed loop. It has a scenario's keys, and a `seed` for the ranges."""
+
+    name: Name = "actual"
+    seed: Count = 0
+
+    @property
+    def title(self) -> str:
+        return "actual"
+
+    def check(self) -> None:
+        for key in {"name", "probability", "draws"} & self.model_fields_set:
+            raise self.refuse(f"{key} belongs to a scenario: things turn out in one way only.")
+
+
 @dataclass(frozen=True)
 class Future:
     """One scenario, or one draw of it."""

@@ -15,7 +15,7 @@ from ..strategies.pareto import Knee
 from ..strategies.rolling import Horizon
 from ..strategies.stochastic import Stochastic
 from .islands import Island
-from .scenarios import Scenario
+from .scenarios import Actual, Scenario
 
 
 class Loads(Parameters):
@@ -39,6 +39,7 @@ class Settings(Parameters):
     frequency: Frequency | None = None
     objective: Objective = Objective()
     island: tuple[Island, ...] = ()
+    actual: Actual | None = None
     horizon: Horizon | None = None
     scenario: tuple[Scenario, ...] = ()
     stochastic: Stochastic | None = None

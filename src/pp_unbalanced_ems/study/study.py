@@ -43,12 +43,13 @@ from ..strategies.replaying import replay_in_pieces
 from ..strategies.rolling import Horizon, note_stop, roll
 from ..strategies.stochastic import Stochastic
 from ..strategies.workers import Workers
+from .closed_loop import ClosedLoop
 from .comparison import compare
 from .file import read_study_file
 from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
 from .islands import Island, resolve_islands, with_formers
 from .many import Run
-from .scenarios import Scenario, futures_of
+from .scenarios import Actual, Scenario, futures_of
 from .settings import Loads, Settings
 from .size import check_size
 from .stepped import movable_equipment, switch_capacitors
@@ -82,6 +83,7 @@ class Study:
         objective: Objective | None = None,
         island: Island | Sequence[Island] | None = None,
         horizon: Horizon | None = None,
+        actual: Actual | None = None,
         scenario: Scenario | Sequence[Scenario] | None = None,
         stochastic: Stochastic | None = None,
         knee: Knee | None = None,
@@ -118,6 +120,11 @@ class Study:
             read_profiles, folder=_folder.get(), step_minutes=self._profiles.step_minutes, start=start, end=end
         )
         self._futures = futures_of(settings.scenario, settings.stochastic, self._profiles, read)
+        self._actual, self._shares_feeder = None, bool(settings.scenario)
+        if settings.actual is not None:
+            if self._futures or settings.knee:
+                raise settings.actual.refuse("a closed loop plans on one forecast, without scenarios or a knee.")
+            (self._actual,) = futures_of([settings.actual], Stochastic(seed=settings.actual.seed), self._profiles, read)
         if settings.regulators == "local":
             for note in getattr(simulator, "control_notes", ()):
                 warnings.warn(note, EmsWarning, stacklevel=2)
@@ -200,6 +207,9 @@ class Study:
         if model is not None:
             built = self._built(model, formulation, solver)
             return self._result(built.case, built.plan(built.window.length, built.solve(allow_violations)), started)
+        if self._actual is not None:
+            loop = self.closed_loop(formulation=formulation, solver=solver, allow_violations=allow_violations)
+            return loop.run(progress, checkpoint)
         with Workers(workers, scheduler) as pool:
             if self._futures or self._settings.knee:
                 return Run(self, formulation, solver, allow_violations, pool).solve(checkpoint, progress)
@@ -216,6 +226,17 @@ class Study:
                     error.partial = self._result(case, replace(join(plans), stopped=stopped), started, pool)
                 raise
             return self._result(case, join(plans), started, pool)
+
+    def closed_loop(
+        self,
+        resume: str | os.PathLike[str] | None = None,
+        *,
+        formulation: str | Formulation | None = None,
+        solver: Solver | str | None = None,
+        allow_violations: bool = False,
+    ) -> ClosedLoop:
+        """A loop to drive step by step: from the first period, or from the file that its `save` wrote."""
+        return ClosedLoop(self, resume, formulation, solver, allow_violations)
 
     def pareto(
         self,
@@ -267,6 +288,8 @@ class Study:
 
     def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:
         simulator, settings = self._simulator, self._settings
+        if self._actual is not None:
+            raise InputError("A study with actual profiles runs only through solve() and closed_loop().")
         if self._futures or settings.knee:
             raise InputError(
                 f"A study with {'scenarios' if self._futures else 'a knee'} has several models for each window, and "
@@ -276,7 +299,7 @@ class Study:
         simulator.check_devices(self._fleet.placed)
         controls = Controls() if settings.regulators == "fixed" else simulator.controls
         feeder, controls, islanding = resolve_islands(
-            settings.island, simulator.feeder, controls, self._fleet.placed, self._profiles, bool(settings.scenario)
+            settings.island, simulator.feeder, controls, self._fleet.placed, self._profiles, self._shares_feeder
         )
         simulator.check_islands(islanding)
         return Case(

@@ -10,7 +10,7 @@ from ...solvers.program import Answer, Program
 from ...solvers.rounding import rounded
 from .iteration import Iterate, Search
 
-_MOST_CHOICES = 12
+_MOST_CHOICES = 16
 _FEW_CONTROLS = 50  # integers that move the network; up to so many, choices at the very edge of a limit are tried
 _EDGE_PU = 1e-4
 _REACH_STEPS = 2  # a local model says little about a tap further away: regulators in series multiply
@@ -19,7 +19,7 @@ _REACH_STEPS = 2  # a local model says little about a tap further away: regulato
 def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
     """The best whole solution found from a relaxed optimum, and its gap to a bound on all other choices.
 
-    The bound is the relaxed optimum's, or a local model's. A search that ends above the gap asked for has not converged.
+    The bound is the relaxed optimum's, or a local model's. A search that ends above its gap has not converged.
     """
     program, budget = search.program, search.budget
     whole = np.flatnonzero(program.integer)
@@ -29,7 +29,10 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         return replace(relaxed, point=replace(relaxed.point, x=x)), 0.0
 
     found: dict[bytes, Iterate] = {}
-    current, bound, doubts = relaxed, -np.inf, 0 < controls <= _FEW_CONTROLS
+    current, bound = relaxed, -np.inf
+    # A local model may shut out a choice that is far away, or that just keeps a limit. Where that is cheap, try them.
+    edge_pu = _EDGE_PU + 2 * max((c.step for c in search.plant.problem.chosen if c.step < 1), default=0.0) ** 2
+    doubts = [5 * edge_pu, edge_pu, edge_pu / 5] if 0 < controls <= _FEW_CONTROLS else []
 
     def best() -> Iterate:
         return min(found.values(), key=search.merit)
@@ -59,28 +62,28 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         # Where the search gave up on an accurate model, it would give up on the next one too.
         stuck = seen and error < 0.1 * (answer.objective - answer.bound)
         if current is about or stuck or gap() <= budget.mip_gap:
-            if not doubts:
-                break
-            # The model's straight lines may shut out a choice that just keeps a limit.
-            about, doubts = best(), False
-            steps = [choice.step for choice in search.plant.problem.chosen if choice.step < 1]
-            current = visit(about, *_choose(search, about, about, _EDGE_PU + 2 * max(steps, default=0.0) ** 2))
+            current = about = best()
+            if doubts:
+                current = visit(about, *_choose(search, about, about, doubts.pop(0)))
             if current is about:
                 break
     return replace(best(), converged=best().converged and gap() <= max(2 * budget.mip_gap, 1e-6)), gap()
 
 
-def _choose(search: Search, about: Iterate, best: Iterate | None, leeway_pu: float = 0.0) -> tuple[Answer, BoolArray]:
-    """The local model's best choice if its limits give way by `leeway_pu`, and the limits that the model holds."""
+def _choose(search: Search, about: Iterate, best: Iterate | None, leeway_pu: float | None = None) -> tuple[Answer, BoolArray]:
+    """The local model's best choice near `about`, and the limits that the model holds.
+
+    With a `leeway_pu` the choice may be anywhere, and the limits give way by so much.
+    """
     models, kept = search.local_models(about, search.program), about.kept.copy()
     for t, model in enumerate(models):
         kept[model.limits, t] = True
-    near = _near(search, about)
+    near = _near(search, about, best or about) if leeway_pu is None else search.program
     while True:
         subproblem = search.subproblem(about, near, models)
         program = subproblem.program
         is_limit = (np.arange(len(program.row_lower)) >= len(search.program.row_lower)) & np.isinf(program.row_lower)
-        program = replace(program, row_upper=program.row_upper + leeway_pu * is_limit)
+        program = replace(program, row_upper=program.row_upper + (leeway_pu or 0.0) * is_limit)
         answer = solve_mixed(program, search.budget, None if best is None else best.point.x)
         if answer is not None:
             return replace(answer, x=subproblem.step(answer).x), kept
@@ -89,13 +92,12 @@ def _choose(search: Search, about: Iterate, best: Iterate | None, leeway_pu: flo
         near = search.program
 
 
-def _near(search: Search, about: Iterate) -> Program:
-    program, x = search.program, about.point.x
+def _near(search: Search, about: Iterate, best: Iterate) -> Program:
+    program, x = search.program, np.round([about.point.x, best.point.x])
     columns = search.plant.columns[program.integer[search.plant.columns]]
-    reach = _REACH_STEPS * (2 if len(columns) <= _FEW_CONTROLS else 1)
-    if not (program.upper - program.lower > reach)[columns].any():
+    if not (program.upper - program.lower > _REACH_STEPS)[columns].any():
         return program
     lower, upper = program.lower.copy(), program.upper.copy()
-    lower[columns] = np.maximum(lower[columns], np.round(x[columns]) - reach)
-    upper[columns] = np.minimum(upper[columns], np.round(x[columns]) + reach)
+    lower[columns] = np.maximum(lower[columns], x.min(axis=0)[columns] - _REACH_STEPS)
+    upper[columns] = np.minimum(upper[columns], x.max(axis=0)[columns] + _REACH_STEPS)
     return replace(program, lower=lower, upper=upper)

@@ -182,6 +182,8 @@ class Pandapower(Simulator):
                     f"The elements' profiles have no value for {profiles.label(int(np.argmax(found < 0)))}."
                 )
             return found
+        if profiles.within is not None and len(steps) == profiles.within[1]:
+            return slice(profiles.within[0], profiles.within[0] + profiles.periods)
         if len(steps) != profiles.periods:
             raise InputError(
                 f"The elements' profiles have {len(steps)} time steps, but the study has {profiles.periods} periods. "
