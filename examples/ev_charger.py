@@ -34,7 +34,7 @@ if __name__ == "__main__":
 
     @study.extend
     def keep_the_depot_strong(model):
-        model.strong = pyo.Constraint(range(2, 6), rule=lambda m, t: m.network.voltage_pu["611", "c", t] >= 0.99)
+        model.strong = pyo.Constraint(range(2, 6), rule=lambda m, t: m.network.voltage_pu["611", "c", t] >= 1.02)
 
     for formulation in ("sequential", "ivr", "linear_iv", "lindist3flow"):
         result = study.solve(formulation=formulation)

@@ -59,6 +59,7 @@ class TiedFlow:
         )
         ports = [np.array([[len(old) + k, GROUND]]) for k in range(len(ties))]
         joined = Feeder(nodes, branches, feeder.loads, feeder.taps, banks, feeder.switches)
+        joined.ungrounded = np.append(feeder.ungrounded, np.zeros(len(ties), dtype=bool))
         self.flow = PowerFlow(joined, [*(groups[k] for k in self.untied), *ports])
 
     def conductors(self, tie: int, shunt: bool) -> IntArray:

@@ -29,7 +29,7 @@ def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
     first_of_bus = [next(iter(nodes.by_bus[bus].values())) for bus in nodes.bus]
     links = [np.column_stack([np.arange(ground), first_of_bus])]
     for branch in branches:
-        if branch.kind in ("line", "grid") and branch.terminals == 2:
+        if branch.kind in ("line", "grid", "former") and branch.terminals == 2:
             half = len(branch.nodes) // 2
             links.append(branch.nodes.reshape(2, half).T[np.abs(branch.admittance.diagonal(half)) > _OPEN_PU])
     sections = _components(np.vstack(links) % (ground + 1), ground + 1)

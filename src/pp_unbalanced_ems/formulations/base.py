@@ -18,6 +18,7 @@ from ..solvers.conflicts import Conflict
 from ..solvers.options import Solver
 
 OverTime = Sequence[Any]  # a Pyomo variable for each period
+_MANY_SETTINGS = 50  # decisions on taps and capacitors, beyond which proving the last digits takes minutes
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,10 @@ class Problem:
     @property
     def periods(self) -> range:
         return range(self.demand.shape[1])
+
+    @property
+    def default_gap(self) -> float:
+        return 1e-3 if len(self.chosen) * len(self.periods) > _MANY_SETTINGS else 2e-5
 
 
 @dataclass(frozen=True)

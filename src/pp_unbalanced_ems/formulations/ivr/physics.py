@@ -98,7 +98,7 @@ class _IVRPhysics(ExplicitPhysics):
                 'name one such as "ipopt", or use formulation="linear_iv".'
             )
         named.warn_of_unknown_limits(solver.time_limit_s is not None, solver.mip_gap is not None)
-        self._named, self._budget, self._rounds = named, Budget.of(solver), 0
+        self._named, self._budget, self._rounds = named, Budget.of(solver, self.problem.default_gap), 0
         with fixed(self._positions()):
             found, gap = self._with_integers(model, solver, start)
         found.load()

@@ -17,8 +17,6 @@ from .equations import Equations
 from .network import LinearFormulation, LinearNetwork
 from .search import LazySearch
 
-_MANY_SETTINGS = 50  # decisions on taps and capacitors, beyond which proving the last digits takes minutes
-
 
 class LinearPhysics(ExplicitPhysics):
     def __init__(self, block: pyo.Block, problem: Problem, formulation: LinearFormulation) -> None:
@@ -31,7 +29,7 @@ class LinearPhysics(ExplicitPhysics):
 
     def optimise(self, model: pyo.Block, solver: Solver, start: Start) -> tuple[Solution, Start]:
         problem, rounds = self.problem, 0
-        budget = Budget.of(solver, 1e-3 if len(problem.chosen) * len(problem.periods) > _MANY_SETTINGS else 2e-5)
+        budget = Budget.of(solver, problem.default_gap)
         with delegating(solver):
             for done in range(1, self._formulation.most_passes + 1):
                 network = LinearNetwork(self._formulation, start, self.circuits)

@@ -1,6 +1,7 @@
 """The sequential formulation's side of a Pyomo model: one free variable for each quantity that the model uses."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,8 +23,6 @@ from .local_controls import LocalControls
 from .local_model import TOLERANCE_PU, Links
 from .plant import Plant, Point, control_variables
 from .restarts import try_other_optima
-
-_MANY_SETTINGS = 50  # decisions on taps and capacitors, beyond which proving the last digits takes minutes
 
 
 class Sequential(Formulation):
@@ -48,7 +47,7 @@ class _SequentialPhysics(Physics):
 
     def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
         problem = self._problem
-        budget = Budget.of(solver, 1e-3 if len(problem.chosen) * len(problem.periods) > _MANY_SETTINGS else 2e-5)
+        budget = Budget.of(solver, problem.default_gap)
         # The matrices are small: threads only get in each other's way.
         with threadpool_limits(1), delegating(solver):
             compiled = self._compile(model)
@@ -82,17 +81,20 @@ class _SequentialPhysics(Physics):
         search = make_search(problem.limits, problem.settings)
         point = _first_point(search)
         if problem.controls:
-            local = LocalControls(problem, compiled, len(self._quantities), make_search)
-            search, iterate, gap, history = local.solve(point, _optimise)
-            states, rounds = history.states, local.rounds
+            local = LocalControls(problem, compiled, len(self._quantities), make_search, _optimise)
+            settled = local.solve(point)
+            search, gap, states, rounds = settled.search, settled.mip_gap, settled.history.states, local.rounds
+            iterate = replace(settled.iterate, converged=settled.iterate.converged and settled.as_assumed)
+            excess = settled.excess
         else:
             iterate, gap = _optimise(search, _warm_start(search, point, before, shift))
             states, rounds = [problem.control_state] * len(problem.periods), search.rounds
+            excess = search.limits.excess(iterate.point.values)
         compiled.load(iterate.point.x)
         return Solution(
             points=iterate.point.flows,
             control_states=states,
-            excess=search.limits.excess(iterate.point.values)[: len(problem.limits)],
+            excess=excess,
             conflicts=_broken_constraints(compiled, search, iterate),
             converged=iterate.converged,
             mip_gap=gap,

@@ -1,0 +1,54 @@
+import subprocess
+
+import pandas as pd
+import pytest
+from pounce._cli import _bundled_binary
+from small_studies import plain_engine, two_bus_circuit
+from typer.testing import CliRunner
+
+import pp_unbalanced_ems as ems
+from pp_unbalanced_ems.cli import app
+
+
+def study_file(tmp_path, circuit, more=""):
+    (tmp_path / "circuit.dss").write_text(circuit)
+    (tmp_path / "study.toml").write_text(f'network = "circuit.dss"\n{more}')
+    return str(tmp_path / "study.toml")
+
+
+def imported_kw(circuit):
+    engine = plain_engine(circuit)
+    engine.Solution.Solve()
+    return -engine.Circuit.TotalPower()[0]
+
+
+def test_compare_has_a_row_for_each_formulation_with_its_true_error(tmp_path):
+    circuit = two_bus_circuit(ohms=0.5, load_kw=900)
+    run = CliRunner().invoke(app, ["compare", study_file(tmp_path, circuit), "--out", str(tmp_path / "out")])
+    table = pd.read_csv(tmp_path / "out" / "comparison.csv", index_col="formulation")
+    assert run.exit_code == 0
+    assert [line.split()[0] for line in run.output.splitlines()[1:5]] == list(table.index)
+    assert table.native_cost.to_numpy() == pytest.approx([imported_kw(circuit)] * 4, rel=1e-6)
+    assert table.cost_error_percent.to_numpy() == pytest.approx(
+        [0, 0, 0, 100 * (900 / imported_kw(circuit) - 1)], abs=1e-3
+    )
+
+
+def test_compare_says_why_a_formulation_refuses_and_keeps_the_studys_options(tmp_path):
+    circuit = two_bus_circuit(ohms=0.5, extra="new line.twin bus1=a bus2=b")
+    path = study_file(tmp_path, circuit, 'formulation = { name = "linear_iv", correct = true }')
+    table = ems.Study.from_file(path).compare(["linear_iv", "lindist3flow"])
+    assert table.status.tolist() == ["optimal", "refused"]
+    assert table.max_voltage_error_pu[0] < 1e-7
+    assert "line.twin closes a mesh" in table.note[1]
+
+
+def test_written_nl_file_is_solved_by_the_solver_alone(tmp_path):
+    circuit = two_bus_circuit(ohms=0.5, load_kw=900)
+    run = CliRunner().invoke(
+        app, ["write", study_file(tmp_path, circuit), str(tmp_path / "m.nl"), "--formulation", "ivr"]
+    )
+    assert run.exit_code == 0
+    output = subprocess.run([_bundled_binary(), tmp_path / "m.nl"], capture_output=True, text=True).stdout
+    objective = next(line for line in output.splitlines() if line.startswith("Objective"))
+    assert float(objective.split()[-1]) == pytest.approx(imported_kw(circuit), rel=1e-6)
