@@ -5,6 +5,7 @@ from typing import Any
 
 # Each name is imported when it is first used, so that the command line starts at once.
 _MODULES = {
+    "Admm": "strategies.admm.options",
     "Appliance": "devices.appliance",
     "Actual": "study.scenarios",
     "Capacitors": "model.stepped",
@@ -27,6 +28,7 @@ _MODULES = {
     "Limits": "model.limits",
     "Loads": "study.settings",
     "Machine": "devices.machine",
+    "Microgrid": "model.microgrids",
     "Objective": "model.objective",
     "PV": "devices.renewables",
     "ProfileFile": "profiles.options",

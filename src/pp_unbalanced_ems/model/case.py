@@ -25,6 +25,7 @@ from ..formulations.base import Formulation
 from ..profiles.table import Profiles
 from ..solvers.options import Solver
 from .machines import tied_flow
+from .microgrids import Coupling
 from .objective import Objective
 from .operation import Operation
 from .shedding import Sheddable
@@ -61,6 +62,7 @@ class Case:
     islanding: Islanding = field(default_factory=Islanding)
     shedding: Sequence[Sheddable] = ()  # each has a block and a plan like an asset's, but no place in the network
     operation: Operation = field(default_factory=Operation)
+    couplings: Sequence[Coupling] = field(default=(), kw_only=True)  # of the microgrids
     relax_steps: int = 0  # in which an infeasible window may lift the caps on demand response
 
     @property

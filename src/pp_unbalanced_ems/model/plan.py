@@ -8,6 +8,7 @@ import numpy as np
 from ..devices.caps import Relaxed
 from ..feeder.arrays import ComplexArray, RealArray
 from .marginals import Marginals
+from .microgrids import Negotiation
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Plan:
     rounds: int
     faults: Sequence[str] = field(default_factory=tuple)  # the limits that even this, the best plan, breaks
     marginals: Sequence[Marginals] = field(default=(), kw_only=True)  # of each window
+    negotiations: Sequence[Negotiation] = field(default=(), kw_only=True)  # of each window, under ADMM
     # A formulation's own (conductors, periods) magnitudes and its losses, unless they follow from the voltages
     currents: RealArray | None = field(default=None, kw_only=True)
     losses_kw: RealArray | None = field(default=None, kw_only=True)
@@ -58,6 +60,7 @@ def join(plans: Sequence[Plan]) -> Plan:
         rounds=sum(plan.rounds for plan in plans),
         faults=[fault for plan in plans for fault in plan.faults],
         marginals=[window for plan in plans for window in plan.marginals],
+        negotiations=[window for plan in plans for window in plan.negotiations],
         currents=_join_own([plan.currents for plan in plans]),
         losses_kw=_join_own([plan.losses_kw for plan in plans]),
         relaxed=[cap for plan in plans for cap in plan.relaxed],

@@ -20,6 +20,7 @@ from .diagnosis import broken_constraints, broken_limits, competing_demands
 from .forming import add_forming, formed_kva, unless_forming
 from .machines import attach_network, connect_machines
 from .marginals import marginals_of
+from .microgrids import add_couplings
 from .objective import add_objective, peak_import_kw
 from .operation import add_operation
 from .plan import AssetPlan, Plan
@@ -79,6 +80,7 @@ class WindowModel:
         for placed in case.placed if case.islanding else ():
             add_forming(model.device[placed.device.name], placed, case.islanding, self.physics, window)
 
+        add_couplings(model, case.couplings, self.physics, window)
         add_operation(model, case, window, carry.devices)
         blocks = list(model.device.values())
         model.cost = pyo.Expression(expr=pyo.quicksum(cost for block in blocks for cost in block.cost.values()))
@@ -114,6 +116,8 @@ class WindowModel:
             *broken_limits(case, window, start, solution),
         ]
         faults += competing_demands(self.model, faults)
+        if faults and case.acting_controls:
+            faults.append('That is with the local controls acting; regulators = "optimize" may do better.')
         if faults and not solution.converged:
             faults.append("The search stopped before it converged, so a better dispatch may exist.")
         if faults and not allow_violations:

@@ -17,7 +17,7 @@ from ..model.case import Case
 from ..model.objective import term_values
 from ..model.plan import Plan
 from ..model.uncontrolled import uncontrolled_flows
-from . import operation, report, tables
+from . import microgrids, operation, report, tables
 from .folder import PARTIAL, Content, place_for_partial, write_run
 from .prices import price_table, wants_prices, why_no_prices
 from .schedule import Schedule
@@ -54,16 +54,20 @@ class Result:
         self.formulation = case.formulation.kind
         self.cost, self.co2_kg = plan.cost, plan.co2_kg
         self.losses_kwh = float(validation.series.losses_kw.sum()) * case.profiles.step_hours
-        self.faults = [*plan.faults, *validation.faults, *filter(None, [plan.stopped])]
+        self.faults = [*microgrids.failures(plan), *plan.faults, *validation.faults, *filter(None, [plan.stopped])]
 
     def __repr__(self) -> str:
         return f"<Result: {self.status}, cost {self.cost:.6g}, {self._plan.periods} periods, {self.formulation}>"
 
     @property
     def status(self) -> str:
-        """ "optimal"; "feasible" if the search stopped early; "infeasible"; "failed validation"; or "partial"."""
+        """ "optimal"; "feasible" if the search stopped early; "infeasible"; "failed validation"; "partial"; or
+        "not converged", if ADMM did not.
+        """
         if self._plan.stopped:
             return PARTIAL
+        if microgrids.failures(self._plan):
+            return microgrids.NOT_CONVERGED
         if self.faults:
             return "infeasible" if self._plan.faults else "failed validation"
         return "optimal" if self._plan.converged else "feasible"
@@ -144,6 +148,16 @@ class Result:
         return operation.substation_table(self.validation)
 
     @cached_property
+    def microgrids(self) -> pd.DataFrame:
+        """period, microgrid, phase, p_kw, q_kvar in the simulator; from ADMM p_price_per_kwh, q_price_per_kvarh."""
+        return microgrids.exchange_table(self._case, self._plan, self.validation)
+
+    @cached_property
+    def residuals(self) -> pd.DataFrame:
+        """window, iteration, stage, primal_kva, dual_per_kwh, penalty: ADMM's. Without it there are no rows."""
+        return microgrids.residual_table(self._plan)
+
+    @cached_property
     def periods(self) -> pd.DataFrame:
         """period, start, cost; and from the simulator grid_p_kw, grid_q_kvar, losses_kw, v_min_pu, v_max_pu."""
         series, profiles = self.validation.series, self._case.profiles
@@ -217,6 +231,7 @@ class Result:
             "uncontrolled_cost": None if idle is None else idle.cost,
             "co2_kg": self.co2_kg,
             **operation.figures(self._case, self._plan),
+            **microgrids.figures(self._case, self._plan),
             "losses_kwh": self.losses_kwh,
             "v_min_pu": float(validation.series.lowest_pu.min()),
             "v_max_pu": float(validation.series.highest_pu.max()),
@@ -249,6 +264,7 @@ class Result:
     def _files(self, prices: bool | None = None) -> dict[str, Content]:
         always, where_they_apply = ("setpoints", "voltages", "devices", "periods"), ("taps", "capacitors", "loading")
         names = [*always, *(name for name in (*where_they_apply, *operation.TABLES) if len(getattr(self, name)))]
+        names += [name for name in microgrids.TABLES if len(getattr(self, name))]
         names += ["prices"] * (wants_prices(self._case, self._plan) if prices is None else prices)
         files = {f"{name}.csv": getattr(self, name) for name in names} | self._writer.files(self._schedule)
         return files | report.page_file(self, files)

@@ -26,6 +26,7 @@ class NativeFlows:
     line_kva: ComplexArray  # (watched lines, periods), into each one's first terminal
     phases: Sequence[str]
     phase_kva: ComplexArray  # (phases, periods), from the sources into the network
+    coupling_kva: Sequence[ComplexArray] = ()  # (phases, periods), from each microgrid into the network
 
 
 @dataclass(frozen=True)

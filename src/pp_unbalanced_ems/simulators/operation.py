@@ -20,7 +20,8 @@ class OperationCheck:
     def __init__(self, case: Case, periods: int) -> None:
         self._case, self._phases = case, substation_phases(case.feeder)
         lines, phases = (np.zeros((len(rows), periods), dtype=complex) for rows in (case.operation.lines, self._phases))
-        self.flows = NativeFlows(lines, list(self._phases), phases)
+        exchanges = [np.zeros((len(coupling.nodes), periods), dtype=complex) for coupling in case.couplings]
+        self.flows = NativeFlows(lines, list(self._phases), phases, exchanges)
 
     def add(self, periods: slice, states: ComplexArray) -> None:
         feeder = self._case.feeder
@@ -28,6 +29,8 @@ class OperationCheck:
             self.flows.line_kva[row, periods] = power_into_kva(feeder, first_terminal(feeder, branch), states)
         for row, conductors in enumerate(self._phases.values()):
             self.flows.phase_kva[row, periods] = -power_into_kva(feeder, conductors, states)
+        for coupling, kva in zip(self._case.couplings, self.flows.coupling_kva, strict=True):
+            kva[:, periods] = coupling.exchange_kva(feeder, states)
 
     def faults(self, simulator: str, plan: Plan, grid_kw: RealArray) -> Iterator[str]:
         case, operation, flows = self._case, self._case.operation, self.flows
@@ -48,6 +51,10 @@ class OperationCheck:
                     f"In {simulator}, the substation's phase powers are {apart_kw[t]:.5g} kW apart at {label(t)}, "
                     f"against a limit of {most_kw[t]:g} kW."
                 )
+        for coupling, exchange_kva in zip(case.couplings, flows.coupling_kva, strict=True):
+            for key, beyond in coupling.microgrid.excess_kva(exchange_kva, window).items():
+                if not beyond[t := int(beyond.argmax())] <= case.slack_kw:
+                    yield f"In {simulator}, {coupling.microgrid.title} exceeds {key} by {beyond[t]:.5g} at {label(t)}."
         if operation.reserve is not None:
             short_kw = operation.reserve.required_kw(case, window) - operation.reserve.available_kw(case, plan)
             if not short_kw[t := int(short_kw.argmax())] <= case.slack_kw:

@@ -1,16 +1,18 @@
 """A study's keys, other than its network, profiles and devices."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from ..devices.grid import Grid
 from ..model.case import Regulators
 from ..model.frequency import Frequency
 from ..model.limits import Limits
+from ..model.microgrids import Microgrid
 from ..model.objective import Objective
 from ..model.reserve import Reserve
 from ..model.stepped import Capacitors, Taps
 from ..parameters import Parameters, Positive, Series
 from ..solvers.options import Solver
+from ..strategies.admm.options import Admm
 from ..strategies.pareto import Knee
 from ..strategies.rolling import Horizon
 from ..strategies.stochastic import Stochastic
@@ -40,6 +42,9 @@ class Settings(Parameters):
     objective: Objective = Objective()
     island: tuple[Island, ...] = ()
     actual: Actual | None = None
+    microgrid: tuple[Microgrid, ...] = ()
+    coordination: Literal["central", "admm"] = "central"
+    admm: Admm = Admm()
     horizon: Horizon | None = None
     scenario: tuple[Scenario, ...] = ()
     stochastic: Stochastic | None = None

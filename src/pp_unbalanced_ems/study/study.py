@@ -21,6 +21,7 @@ from ..formulations.registry import FORMULATIONS, find_formulation
 from ..model.case import Case, Regulators
 from ..model.frequency import Frequency
 from ..model.limits import Limits, loading_limits, voltage_limits
+from ..model.microgrids import Microgrid
 from ..model.objective import Objective
 from ..model.operation import resolve_operation
 from ..model.plan import Plan, join
@@ -38,6 +39,7 @@ from ..results.validation import Validation
 from ..simulators.opening import open_network, take_element_profiles
 from ..simulators.validation import validate
 from ..solvers.options import Solver
+from ..strategies.admm.options import Admm
 from ..strategies.pareto import Knee, Pareto
 from ..strategies.replaying import replay_in_pieces
 from ..strategies.rolling import Horizon, note_stop, roll
@@ -49,6 +51,7 @@ from .file import read_study_file
 from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
 from .islands import Island, resolve_islands, with_formers
 from .many import Run
+from .microgrids import islands_of, resolve_microgrids
 from .scenarios import Actual, Scenario, futures_of
 from .settings import Loads, Settings
 from .size import check_size
@@ -82,6 +85,9 @@ class Study:
         frequency: Frequency | None = None,
         objective: Objective | None = None,
         island: Island | Sequence[Island] | None = None,
+        microgrid: Microgrid | Sequence[Microgrid] | None = None,
+        coordination: str = "central",
+        admm: Admm | None = None,
         horizon: Horizon | None = None,
         actual: Actual | None = None,
         scenario: Scenario | Sequence[Scenario] | None = None,
@@ -97,6 +103,7 @@ class Study:
             raise InputError(f'study: unknown key "{key}".{suggest(key, known)}')
         arguments["grid"] = [grid] if isinstance(grid, Grid | Mapping) else grid
         arguments["island"] = [island] if isinstance(island, Island | Mapping) else island
+        arguments["microgrid"] = [microgrid] if isinstance(microgrid, Microgrid | Mapping) else microgrid
         arguments["scenario"] = [scenario] if isinstance(scenario, Scenario | Mapping) else scenario
         arguments["solver"] = Solver(name=solver) if isinstance(solver, str) else solver
         settings = Settings(**{key: arguments[key] for key in Settings.model_fields if arguments[key] is not None})
@@ -140,6 +147,7 @@ class Study:
         self._operation = resolve_operation(
             feeder, settings.limits, settings.reserve, settings.frequency, simulator.frequency_hz
         )
+        self._couplings = resolve_microgrids(settings.microgrid, feeder, simulator.find_bus)
         self._grids = merge_grids(own.grids, settings.grid)
         self._fleet = Fleet(simulator)
         self._extensions: list[Callable[[Any], object]] = []
@@ -298,8 +306,9 @@ class Study:
         self._check_size(formulation)
         simulator.check_devices(self._fleet.placed)
         controls = Controls() if settings.regulators == "fixed" else simulator.controls
+        islands = [*settings.island, *islands_of(self._couplings, simulator.feeder, self._fleet.placed, self._profiles)]
         feeder, controls, islanding = resolve_islands(
-            settings.island, simulator.feeder, controls, self._fleet.placed, self._profiles, self._shares_feeder
+            islands, simulator.feeder, controls, self._fleet.placed, self._profiles, self._shares_feeder
         )
         simulator.check_islands(islanding)
         return Case(
@@ -320,6 +329,7 @@ class Study:
             objective=settings.objective,
             shedding=self._fleet.shedding,
             operation=self._operation,
+            couplings=self._couplings,
             relax_steps=settings.horizon.relax_steps if settings.horizon else 0,
         )
 

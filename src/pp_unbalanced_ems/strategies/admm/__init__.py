@@ -1,0 +1,1 @@
+"""Microgrids and the network's operator agree on their exchange by ADMM, after Liu, Ferrari and Chen."""
