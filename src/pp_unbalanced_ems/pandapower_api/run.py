@@ -22,6 +22,8 @@ def runems(
     `result.apply(net, period)` writes a period into them.
     """
     require_net(net, "runems")
+    if keys.get("scenario"):
+        raise InputError("runems fills the net with one schedule, and scenarios have one each. Use Study(...).solve().")
     result = Study(net, profiles, **keys).add(*devices).solve(allow_violations=allow_violations)
     tables = result_tables(net, result)
     for stale in [key for key in net if key.startswith(PREFIX)]:
