@@ -7,22 +7,6 @@ import pandas as pd
 import pytest
 from small_studies import plain_engine, two_bus_circuit, voltages_pu
 
-from pp_unbalanced_ems.cli import main
-
-
-@pytest.fixture
-def pp_ems(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["pp-ems", *arguments])
-        with pytest.raises(SystemExit) as stopped:
-            main()
-        assert Path.cwd() == tmp_path
-        return stopped.value.code, *capsys.readouterr()
-
-    return run
-
 
 def test_demo_prints_its_figures_and_leaves_a_study_that_runs_to_the_same_cost(pp_ems):
     status, printed, _ = pp_ems("demo", "--out", "demo")

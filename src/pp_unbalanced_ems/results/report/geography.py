@@ -1,6 +1,6 @@
 """Charts of the whole feeder in one period: the voltage along it, and on its map."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import dijkstra
 
 from ...feeder.arrays import GROUND, BoolArray, IntArray, RealArray
 from ...feeder.elements import Branch
+from ...feeder.network import Feeder
 from .chart import GREY, INK, Chart, Spec, axis, label, numbers
 from .devices import kind_style
 from .view import PHASE_COLOURS, View
@@ -28,10 +29,12 @@ class _Tree:
         self.number = {name: k for k, name in enumerate(self.names)}
         self.of_node = [self.number[bus] for bus in feeder.nodes.bus]
         self.ohms: dict[tuple[int, int], float] = {}  # between two buses
+        main_volts = _main_volts(feeder)
         for branch in feeder.branches:
             nodes = [node for node in branch.nodes.tolist() if node != GROUND]
             first, *others = dict.fromkeys([self.of_node[node] for node in nodes] or [0])
-            ohms = _line_ohms(branch, feeder.nodes.base_volts[nodes[0]]) if others and branch.kind == "line" else 0.0
+            is_line = others and branch.kind == "line"
+            ohms = _line_ohms(branch, feeder.nodes.base_volts[nodes[0]], main_volts) if is_line else 0.0
             for other in others if np.isfinite(ohms) else ():
                 self.ohms[first, other] = min(max(ohms, _NO_OHMS), self.ohms.get((first, other), np.inf))
         self.sources = sorted(
@@ -68,10 +71,17 @@ class _Tree:
         return drawn
 
 
-def _line_ohms(branch: Branch, base_volts: float) -> float:
-    """Infinite if it is open."""
+def _main_volts(feeder: Feeder) -> float:
+    """The base voltage of most lines."""
+    volts = Counter(feeder.nodes.base_volts[own.nodes.max()] for own in feeder.branches if own.kind == "line")
+    return max(volts, key=volts.__getitem__, default=np.inf)
+
+
+def _line_ohms(branch: Branch, base_volts: float, main_volts: float) -> float:
+    """Infinite if it is open. One at a higher voltage is referred to the main one, or it would dwarf the feeder."""
     across_pu = float(np.abs(branch.admittance.diagonal(len(branch.nodes) // 2)).max())
-    return base_volts / branch.base_amps[0] / across_pu if across_pu > 1e-9 else np.inf
+    base_ohms = base_volts / branch.base_amps[0] * min(main_volts / base_volts, 1) ** 2
+    return base_ohms / across_pu if across_pu > 1e-9 else np.inf
 
 
 def _strokes(edges: Iterable[tuple[int, int]]) -> list[int]:
