@@ -117,7 +117,7 @@ class WindowModel:
         ]
         faults += competing_demands(self.model, faults)
         if faults and case.acting_controls:
-            faults.append('That is with the local controls acting; regulators = "optimize" may do better.')
+            faults.append('This is the best found while the local controls act; regulators = "optimize" may do better.')
         if faults and not solution.converged:
             faults.append("The search stopped before it converged, so a better dispatch may exist.")
         if faults and not allow_violations:

@@ -1,191 +1,205 @@
 """Scheduling while the network's own regulators and capacitor controls act.
 
-First each regulator is taken to hold its voltage exactly, which is smooth. Then the controls are simulated step by
-step, and the dispatch is optimised again within the room that leaves every one of their decisions as it was.
+A guide, at first the smooth optimum, is simulated control step by control step. The dispatch is then optimised within
+the room that leaves every one of the controls' decisions as it was. Where that breaks a limit, other guides are tried.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...feeder.arrays import IntArray, RealArray
+from ...errors import SolveError
+from ...feeder.arrays import BoolArray, RealArray
 from ...feeder.limits import Limit
 from ...feeder.quantities import Magnitude, Power, Quantity
-from ...feeder.sensitivity import Sensitivity
-from ...feeder.settling import Controls, History, settle
+from ...feeder.settling import Controls, ControlState, History, settle
 from ...solvers.compiler import Compiled
 from ..base import Problem
+from .holding import smooth_optimum
 from .iteration import HOLD_FAMILY, Iterate, Search
-from .plant import Expansion, Plant, Point
+from .local_model import TOLERANCE_PU
+from .plant import Point
 
 _MARGIN = 1e-4  # of a sensor's nominal value, between it and a threshold
-_BACK_OFFS = (0.0, 0.5, 1.0, 1.5)  # in half bands
+_BACK_OFFS = (0.5, 1.0)  # in half bands
 _REPEATS = 3
-_GUIDE = 100.0
+_HOPELESS_PU = 0.03  # more than another tap within a regulator's band could mend
 
 SearchFactory = Callable[[Sequence[Limit], RealArray], Search]
+Optimiser = Callable[[Search, Iterate], tuple[Iterate, float]]
 
 
 @dataclass(frozen=True)
-class _Aims:
-    """In one period: the taps that hold a sensor at a target."""
+class Settled:
+    """A dispatch, with the power flow at which the controls come to rest under it."""
 
-    settings: IntArray
-    sensors: IntArray  # among the plant's quantities
-    targets: RealArray
-    half_bands: RealArray
-    lowest: RealArray
-    highest: RealArray
+    search: Search
+    iterate: Iterate
+    mip_gap: float
+    history: History
+    excess: RealArray  # (limits, periods)
+    as_assumed: bool  # otherwise the model's constraints on network quantities are not known to hold
 
+    @property
+    def worst(self) -> RealArray:
+        return self.excess.max(axis=0, initial=0)
 
-class _HeldExpansion(Expansion):
-    """Derivatives along which the taps follow, so that their sensors stand still."""
+    @property
+    def failed(self) -> BoolArray:
+        links = self.search.links
+        loose = np.abs(self.iterate.link_slack) > TOLERANCE_PU * self.search.program.scale[links.column]
+        failed = self.worst > 2 * TOLERANCE_PU
+        failed[links.period[loose]] = True
+        return failed
 
-    def __init__(self, sensitivity: Sensitivity, plant: Plant, sensors: IntArray) -> None:
-        self.sensors, self._own = sensors, len(plant.chain)
-        slopes = sensitivity.gradients(plant.quantities, sensors)
-        self.inverse = np.linalg.pinv(slopes[:, self._own :], rcond=1e-4)  # taps by sensors
-        following = -self.inverse @ slopes[:, : self._own] @ plant.chain
-        super().__init__(sensitivity, plant.quantities, np.vstack([plant.chain, following]))
+    @property
+    def sound(self) -> bool:
+        return self.as_assumed and not self.failed.any()
 
-    def by_target(self, rows: IntArray) -> RealArray:
-        """The (rows, sensors) derivatives by the sensors' targets."""
-        return self.sensitivity.gradients(self.quantities, rows)[:, self._own :] @ self.inverse
-
-    def hessian(self, rows: IntArray, weights: RealArray) -> RealArray:
-        return super().hessian(np.append(rows, self.sensors), np.append(weights, -weights @ self.by_target(rows)))
-
-
-class _HoldingPlant(Plant):
-    def __init__(self, search: Search, compiled: Compiled, aims: Sequence[_Aims]) -> None:
-        plant = search.plant
-        super().__init__(plant.problem, compiled, plant.quantities, plant.settings)
-        self.aims = aims
-        self._slopes: list[RealArray] = [np.zeros((0, 0))] * len(aims)
-
-    def prepare(self, point: Point) -> None:
-        for t, aims in enumerate(self.aims):
-            sensitivity = Sensitivity(self.problem.flow, point.flows, t, self.levers(aims.settings.tolist()))
-            self._slopes[t] = sensitivity.gradients(self.quantities, aims.sensors)[:, len(self.chain) :]
-
-    def evaluate(self, x: RealArray, near: Point | None = None) -> Point:
-        point = self.evaluate_at(x, self.settings if near is None else near.flows.settings, near)
-        for _ in range(12):
-            if len(point.flows.diverged):
-                break
-            settings = point.flows.settings.copy()
-            for t, aims in enumerate(self.aims):
-                errors, taps = aims.targets - point.values[aims.sensors, t], settings[aims.settings, t]
-                free = self._free(t, taps, errors)
-                taps[free] += np.linalg.lstsq(self._slopes[t][free][:, free], errors[free], rcond=1e-4)[0]
-                settings[aims.settings, t] = np.clip(taps, aims.lowest, aims.highest)
-            if np.abs(settings - point.flows.settings).max(initial=0) < 1e-5:
-                break
-            point = self.evaluate_at(x, settings, point)
-        return point
-
-    def expand(self, point: Point, period: int) -> _HeldExpansion:
-        aims = self.aims[period]
-        errors = aims.targets - point.values[aims.sensors, period]
-        free = self._free(period, point.flows.settings[aims.settings, period], errors)
-        sensitivity = Sensitivity(self.problem.flow, point.flows, period, self.levers(aims.settings[free].tolist()))
-        return _HeldExpansion(sensitivity, self, aims.sensors[free])
-
-    def _free(self, period: int, taps: RealArray, errors: RealArray) -> np.ndarray:
-        """The taps that are not pressed against an end of their range."""
-        aims, push = self.aims[period], errors * self._slopes[period].diagonal()
-        return ~(((taps >= aims.highest) & (push > 0)) | ((taps <= aims.lowest) & (push < 0)))
+    @property
+    def rank(self) -> tuple[float, bool, float]:
+        program, columns = self.search.program, self.search.links.column
+        broken = self.worst.sum() + np.abs(self.iterate.link_slack / program.scale[columns]).sum()
+        return float(broken * self.failed.any()), not self.as_assumed, program.objective(self.iterate.point.x)
 
 
 class LocalControls:
-    def __init__(self, problem: Problem, compiled: Compiled, first_sensor: int, make_search: SearchFactory) -> None:
-        self._problem, self._compiled, self._make_search = problem, compiled, make_search
-        self._first_sensor = first_sensor
-        self.rounds = 0
+    def __init__(
+        self, problem: Problem, compiled: Compiled, first_sensor: int, make_search: SearchFactory, optimise: Optimiser
+    ) -> None:
+        self._problem, self._compiled, self._first_sensor = problem, compiled, first_sensor
+        self._make_search, self._optimise = make_search, optimise
+        self._searches: list[Search] = []
 
-    def solve(
-        self, point: Point, optimise: Callable[[Search, Iterate], tuple[Iterate, float]]
-    ) -> tuple[Search, Iterate, float, History]:
-        """The iterate's power flow is the one at which the controls come to rest."""
-        limits, best = self._problem.limits, None
-        back_off = np.zeros(len(self._problem.periods), dtype=int)
-        history = self._settle(point)
-        while True:
-            point = self._smooth_optimum(point, history, np.take(_BACK_OFFS, back_off))
-            history = self._settle(point)
-            for _ in range(_REPEATS):
-                search = self._make_search([*limits, *holds(self._problem.controls, history)], history.points.settings)
-                iterate, gap = optimise(search, search.start(search.plant.evaluate(point.x)))
-                self.rounds += search.rounds
-                point, assumed, history = iterate.point, history, self._settle(iterate.point)
-                if len(history.points.diverged):
-                    history = assumed
-                    break
-                actual = search.plant.evaluate_at(point.x, history.points.settings, point)
-                excess = search.limits.excess(actual.values)[: len(limits)].max(axis=0, initial=0)
-                unchanged = np.array_equal(assumed.points.settings, history.points.settings)
-                loose = np.abs(iterate.link_slack / search.program.scale[search.links.column]).sum()
-                # After a change of settings the model's constraints on network quantities are no longer known to hold.
-                rank = (float(np.maximum(excess - 2e-6, 0).sum() + max(loose - 1e-6, 0)), not unchanged)
-                if best is None or rank < best[0]:
-                    best = rank, (search, replace(iterate, point=search.start(actual).point), gap, history)
-                if unchanged:
-                    break
-            assert best is not None
-            failed = excess > 2e-6
-            failed = (failed if failed.any() else ~failed) & (back_off < len(_BACK_OFFS) - 1)
-            if best[0] == (0.0, False) or not failed.any() or not search.budget.seconds_left:
-                return best[1]
-            back_off += failed
+    @property
+    def rounds(self) -> int:
+        return sum(search.rounds for search in self._searches)
 
-    def _settle(self, point: Point) -> History:
-        problem, flows = self._problem, point.flows
-        start, hours = problem.control_state, problem.clock_hours
-        given = flows.settings, [choice.setting for choice in problem.chosen]
-        return settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours, *given)
+    def solve(self, start: Point) -> Settled:
+        history = self._settle(start)
+        best = self._refine(self._smooth(start, history, np.zeros(len(self._problem.periods))))
+        # A tap that happens to rest lower can save more than small devices do.
+        at_start = best.search.start(best.search.plant.evaluate_at(start.x, history.points.settings, start)).point
+        if not best.sound or best.search.program.objective(at_start.x) < best.rank[2]:
+            best = self._better(best, start)
+        if not best.sound:
+            best = self._mend(best)
+        return self._hedge(best) if best.sound else best
 
-    def _smooth_optimum(self, point: Point, history: History, back_off: RealArray) -> Point:
-        """Limits are drawn in by `back_off` times what the regulators' bands could do to them."""
-        search = self._make_search(self._problem.limits, history.points.settings)
-        plant = _HoldingPlant(search, self._compiled, [self._aims(history, t) for t in self._problem.periods])
-        start = search.plant.evaluate(point.x)
-        if len(start.flows.diverged):
-            return point
-        plant.prepare(start)
-        start, limits = plant.evaluate(point.x, start), search.limits
-        if len(start.flows.diverged):
-            return point
-        limits.upper = limits.upper + np.zeros(len(back_off))
-        for t in np.flatnonzero(back_off).tolist():
-            expansion, aims = plant.expand(start, t), plant.aims[t]
-            swing = (
-                np.abs(expansion.by_target(limits.at[:, 0])) @ aims.half_bands[np.isin(aims.sensors, expansion.sensors)]
+    def _mend(self, best: Settled) -> Settled:
+        for kind in (*_BACK_OFFS, "free", "raise", "lower", "free"):
+            if best.sound or not best.search.budget.seconds_left or best.excess.max(initial=0) > _HOPELESS_PU:
+                break
+            best = self._better(best, self._guide(best, kind))
+        return best
+
+    def _guide(self, best: Settled, kind: float | str) -> Point:
+        """A dispatch that differs from the best in its failed periods, so that the controls may decide otherwise."""
+        search, point, failed = best.search, best.iterate.point, best.failed | ~best.failed.any()
+        if isinstance(kind, float):
+            return self._smooth(point, best.history, kind * failed)
+        if kind == "free":
+            free = self._search(self._problem.limits, best.history)
+            return free.converge(free.start(free.plant.evaluate(point.x, point)), looseness=100).point
+        x, columns = point.x.copy(), search.plant.reactive_columns[:, failed]
+        x[columns] = search.program.scale[columns] * (0.7 if kind == "raise" else -0.7)
+        return search.move(best.iterate, np.clip(x, search.program.lower, search.program.upper))[0]
+
+    def _hedge(self, best: Settled) -> Settled:
+        """Keep the limits also if the user's script solves the circuit once, at its nominal load, before the study."""
+        for start in self._start_after_one_solve():
+            trial, margins = best, np.zeros_like(best.excess)
+            try:
+                for _ in range(_REPEATS + 1):
+                    point, other = trial.iterate.point, self._settle(trial.iterate.point, start)
+                    values = trial.search.plant.evaluate_at(point.x, other.points.settings, point).values
+                    excess = trial.search.limits.excess(values)[: len(margins)] - margins
+                    if not (excess > 2 * TOLERANCE_PU).any():
+                        return trial
+                    margins = np.maximum(margins, 1.05 * (excess - trial.excess) * (excess > -_MARGIN))
+                    if not (trial := self._refine(point, margins)).sound:
+                        break
+            except SolveError:
+                pass
+        return best
+
+    def _start_after_one_solve(self) -> Iterator[ControlState]:
+        """If the controls are as the network has them, and would move: the state that they would leave."""
+        problem, feeder = self._problem, self._problem.flow.feeder
+        untouched = np.array_equal(problem.control_state.settings, feeder.initial_settings)
+        if not untouched or problem.controls.restarts or not problem.limits:
+            return
+        idle = np.zeros((len(problem.p_kw), 1), dtype=complex)
+        try:
+            history = settle(
+                problem.flow, problem.controls, problem.control_state, feeder.loads.power_pu[:, None], idle, np.zeros(1)
             )
-            limits.upper[:, t] -= back_off[t] * swing
-        search.plant = plant
-        point = search.converge(search.start(start), looseness=_GUIDE).point
-        self.rounds += search.rounds
-        return point
+        except SolveError:
+            return
+        if not len(history.points.diverged) and history.states[0] != problem.control_state:
+            yield history.states[0]
 
-    def _aims(self, history: History, t: int) -> _Aims:
-        rows = {}
-        for regulator in self._problem.controls.acting(history.states[t].settings):
-            aim = regulator.aim(history.panels[t], regulator.name in history.states[t].backwards)
-            if aim is not None:
-                tap, (sensor, target, half_band) = regulator.tap, aim
-                rows[regulator.setting] = (self._first_sensor + sensor, target, half_band, tap.min_pu, tap.max_pu)
-        sensors, *rest = np.array(list(rows.values())).reshape(-1, 5).T
-        return _Aims(np.array(list(rows), dtype=int), sensors.astype(int), *rest)
+    def _better(self, best: Settled, guide: Point) -> Settled:
+        found = [best]
+        try:
+            found.append(self._refine(guide))
+            best, other = sorted(found, key=lambda settled: settled.rank)
+            # The controls remember little, so each period mostly keeps its outcome in a mixture of the two.
+            mended = best.failed & (other.worst < 0.9 * best.worst)
+            if mended.any():
+                x, columns = best.iterate.point.x.copy(), best.search.plant.columns[mended]
+                x[columns] = other.iterate.point.x[columns]
+                found.append(self._refine(best.search.move(best.iterate, x)[0]))
+        except SolveError:  # a poor guide may make the controls hunt, or the power flow diverge
+            pass
+        return min(found, key=lambda settled: settled.rank)
+
+    def _refine(self, guide: Point, margins: RealArray | float = 0.0) -> Settled:
+        """The optimum among the dispatches under which the controls decide as they do under the guide.
+
+        It stays inside the limits by the (limits, periods) `margins`.
+        """
+        own, found = self._problem.limits, []
+        point, history = guide, self._settle(guide)
+        for _ in range(_REPEATS):
+            search = self._search([*own, *holds(self._problem.controls, history)], history)
+            search.limits.upper = search.limits.upper + np.zeros(len(history.states))
+            search.limits.upper[: len(own)] -= margins
+            iterate, gap = self._optimise(search, search.start(search.plant.evaluate(point.x, point)))
+            point, assumed, history = iterate.point, history, self._settle(iterate.point)
+            if len(history.points.diverged):
+                raise SolveError("The power flow diverges while the local controls act.")
+            actual = search.plant.evaluate_at(point.x, history.points.settings, point)
+            excess = search.limits.excess(actual.values)[: len(own)] - margins
+            same = np.array_equal(assumed.points.settings, history.points.settings)
+            found.append(
+                Settled(search, replace(iterate, point=search.start(actual).point), gap, history, excess, same)
+            )
+            if same:
+                break
+        return min(found, key=lambda settled: settled.rank)
+
+    def _smooth(self, point: Point, history: History, back_off: RealArray) -> Point:
+        search = self._search(self._problem.limits, history)
+        return smooth_optimum(search, self._compiled, self._first_sensor, point, history, back_off)
+
+    def _search(self, limits: Sequence[Limit], history: History) -> Search:
+        self._searches.append(self._make_search(limits, history.points.settings))
+        return self._searches[-1]
+
+    def _settle(self, point: Point, start: ControlState | None = None) -> History:
+        problem, flows = self._problem, point.flows
+        given = flows.settings, [choice.setting for choice in problem.chosen]
+        start, hours = start or problem.control_state, problem.clock_hours
+        return settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours, *given)
 
 
 def holds(controls: Controls, history: History) -> list[Limit]:
     """Limits on the sensors within which every decision of the controls stays as it was."""
     limits = []
     for k, (sensor, nominal) in enumerate(zip(controls.sensors, controls.nominal, strict=True)):
-        values, down, up = (
-            np.array([(p.values[k], p.room_down[k], p.room_up[k]) for p in history.panels]).T / nominal
-        )
+        values, down, up = np.array([(p.values[k], p.room_down[k], p.room_up[k]) for p in history.panels]).T / nominal
         scaled, margin = _scaled(sensor, 1 / nominal), np.minimum(_MARGIN, (down + up) / 4)
         for sign, room in ((-1, down), (1, up)):
             if np.isfinite(room).any():
