@@ -80,6 +80,14 @@ def test_outage_that_nobody_planned_for_overdraws_the_former(tmp_path):
     assert result.status == "violated"
 
 
+def test_final_charge_that_events_put_out_of_reach_is_reported_and_does_not_stop_the_loop(tmp_path):
+    loop = small(tmp_path).add(BATTERY.replace(soc_final=0.9)).closed_loop()
+    for measured in (None, None, None, {"ess": {"energy_kwh": 10}}):
+        step = loop.step(measured=measured)
+    assert step.violations.query("kind == 'soc_final'").excess.tolist() == pytest.approx([90 - 10 - 45], abs=0.01)
+    assert loop.result().status == "violated"
+
+
 def test_shed_load_is_priced_at_what_it_would_actually_have_drawn(tmp_path):
     result = small(tmp_path, actual=turning_out()).add(ems.Shedding(price=0.35, max_share=0.5)).solve()
     assert result.devices.query("device == 'shedding'").cost.tolist() == pytest.approx([0, 0, 0, 0.35 * 35], abs=1e-4)

@@ -14,6 +14,7 @@ from .rules import add_kva_limit, add_power_factor_limit, add_rate
 from .window import Window
 
 _STEERING = 2.0  # a kWh missing at a window's end costs this many of the dearest
+_LAST_RESORT = 20.0  # times that, where the price stands in for the constraint
 
 
 class Storage(Responsive):
@@ -177,9 +178,9 @@ def _add_final_energy(block: pyo.Block, storage: Storage, window: Window) -> Non
         needed_kwh = min((needed_kwh - gain_kwh) / retained, storage.soc_max * storage.capacity_kwh)
         if needed_kwh <= 0:
             break
-    block.soc_final = pyo.Constraint(expr=last_kwh >= needed_kwh)
-    if window.periods_after:
+    block.soc_final = pyo.Constraint(expr=last_kwh >= (0.0 if window.lenient else needed_kwh))
+    if window.periods_after or window.lenient:
         block.shortfall_kwh = pyo.Var(bounds=(0, storage.capacity_kwh), initialize=0)
         block.aim = pyo.Constraint(expr=last_kwh + block.shortfall_kwh >= storage.final_kwh)
         per_kwh = _STEERING * window.energy_price_per_kwh / storage.charge_efficiency
-        block.steering_cost.expr += per_kwh * block.shortfall_kwh
+        block.steering_cost.expr += per_kwh * (_LAST_RESORT if window.lenient else 1) * block.shortfall_kwh

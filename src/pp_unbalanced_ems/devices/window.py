@@ -18,6 +18,7 @@ class Window:
     length: int
     energy_price_per_kwh: float = 1.0  # the order of the dearest energy, to price what a window leaves to the next
     relaxation: float = 0.0  # how far the caps on demand response are moved towards none, from 0 to 1
+    lenient: bool = False  # a target for the study's end that events have put out of reach is only aimed at
 
     @property
     def periods(self) -> range:

@@ -7,8 +7,16 @@ from typing import Any
 
 import pandas as pd
 
+from . import report
 from .folder import Content
 from .result import Result
+
+# The validation knows the network's limits, but not these.
+_DEVICE_FAULTS = {
+    "former": "carries {:.5g} kVA more than it can as a former",
+    "energy": "goes {:.5g} kWh beyond its range of charge",
+    "soc_final": "ends {:.5g} kWh short of soc_final",
+}
 
 
 @dataclass(frozen=True)
@@ -43,13 +51,10 @@ class ClosedLoopResult(Result):
         self._tallies, self._violations = tallies, violations
         self.planned_cost = sum(tally.planned_cost for tally in tallies)
         label = self._case.profiles.label
-        for kind in ("energy", "former"):  # the validation knows the network's limits, but not a device's
+        for kind, words in _DEVICE_FAULTS.items():
             if own := [violation for violation in violations if violation.kind == kind]:
                 worst = max(own, key=lambda violation: violation.excess)
-                self.faults.append(
-                    f"As a former, {worst.subject} is {worst.excess:.5g} {worst.unit} beyond what it can do at "
-                    f"{label(worst.period)}."
-                )
+                self.faults.append(f"At {label(worst.period)}, {worst.subject} {words.format(worst.excess)}.")
 
     @property
     def status(self) -> str:
@@ -71,4 +76,5 @@ class ClosedLoopResult(Result):
         return {**super().summary(), "planned_cost": self.planned_cost, "periods_violated": violated}
 
     def _files(self, prices: bool | None = None) -> dict[str, Content]:
-        return {**super()._files(prices), "steps.csv": self.steps, "violations.csv": self.violations}
+        files = {**super()._files(prices), "steps.csv": self.steps, "violations.csv": self.violations}
+        return files | report.page_file(self, files)

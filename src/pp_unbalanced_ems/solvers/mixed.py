@@ -24,6 +24,7 @@ _log = logging.getLogger(__name__)
 _MOST_ROUNDS = 30
 _ROUNDS_IN_A_PERIOD = 3
 _FEW_INTEGERS = 12  # unsettled ones: the tree is then the quickest way
+_SMALL_ENTRIES = 20_000
 _LEAST_GAP = 1e-7
 _PATIENCE = 1.5e7  # nodes times matrix entries: where the tree stops if the user has set neither a gap nor a time
 
@@ -49,7 +50,7 @@ def solve_mixed(program: Program, budget: Budget, known: RealArray | None = None
     if not choices.done and unsettled.sum() > _FEW_INTEGERS:
         _search_without_tree(choices, unsettled)
     if not choices.done:
-        choices.branch(_MOST_ROUNDS)
+        choices.branch(_MOST_ROUNDS, lean=choices.best is not None and program.rows.nnz < _SMALL_ENTRIES)
         _log.debug("integers, after the tree: %s", choices)
     if choices.best is None and not choices.impossible:
         raise SolveError("No choice of the integer variables was found that keeps the constraints.")

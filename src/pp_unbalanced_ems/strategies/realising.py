@@ -214,4 +214,6 @@ def _stored_kwh(
             violations.append(Violation(window.start + t, "energy", storage.title, beyond, "kWh"))
         kwh = min(max(kwh, 0.0), capacity_kwh)
         energies.append(kwh)
+    if not window.periods_after and (short_kwh := storage.final_kwh - kwh) > _SLACK * capacity_kwh:
+        violations.append(Violation(window.start + window.length - 1, "soc_final", storage.title, short_kwh, "kWh"))
     return np.array(energies)

@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -14,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ..devices.storage import Storage
-from ..errors import EmsWarning, InputError, SolveError, suggest
+from ..devices.window import Window
+from ..errors import EmsWarning, InfeasibleError, InputError, SolveError, suggest
 from ..feeder.arrays import BASE_KVA
 from ..feeder.limits import LimitSet
 from ..feeder.powerflow import PowerFlow
@@ -115,7 +117,7 @@ class ClosedLoop:
             updates = {key: self._updated(key, given) for key, given in (("forecast", forecast), ("actual", actual))}
             case, actual_study, plant = self._cases(updates)
         carry, window = self._corrected(measured or {}), case.window(start, self._length)
-        model, faults = solve_window(case, window, carry, self._allow_violations, self._model)
+        model, faults = self._solve(case, window, carry, bool(start or measured))
         planned = model.plan(min(self._control, window.length), faults)
         before = self._last_period(planned)
         outcome = plant.carry_out(model, planned, before)
@@ -159,6 +161,14 @@ class ClosedLoop:
     def save(self, path: str | os.PathLike[str]) -> None:
         """One JSON file, from which `Study.closed_loop(resume=path)` goes on."""
         write_state(Path(path), self._case, self._carry, self._records, self._updates)
+
+    def _solve(self, case: Case, window: Window, carry: Carry, disturbed: bool) -> tuple[WindowModel, list[str]]:
+        """Once events may have put a battery's final charge out of reach, that alone does not stop the loop."""
+        if disturbed and any(isinstance(placed.device, Storage) for placed in case.placed):
+            with suppress(InfeasibleError):
+                return solve_window(case, window, carry, False, self._model)
+            window = replace(window, lenient=True)
+        return solve_window(case, window, carry, self._allow_violations, self._model)
 
     def _result(self, stopped: str | None) -> ClosedLoopResult:
         started = time.perf_counter() - sum(record.tally.seconds for record in self._records)

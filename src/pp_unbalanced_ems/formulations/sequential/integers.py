@@ -24,15 +24,12 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
     program, budget = search.program, search.budget
     whole = np.flatnonzero(program.integer)
     x, unsettled = rounded(program, relaxed.point.x)
-    controls = np.count_nonzero(np.isin(whole, search.plant.columns))
-    if not unsettled.any() and not controls:
+    if not unsettled.any() and not program.integer[search.plant.columns].any():
         return replace(relaxed, point=replace(relaxed.point, x=x)), 0.0
 
     found: dict[bytes, Iterate] = {}
     current, bound = relaxed, -np.inf
-    # A local model may shut out a choice that is far away, or that just keeps a limit. Where that is cheap, try them.
-    edge_pu = _EDGE_PU + 2 * max((c.step for c in search.plant.problem.chosen if c.step < 1), default=0.0) ** 2
-    doubts = [5 * edge_pu, edge_pu, edge_pu / 5] if 0 < controls <= _FEW_CONTROLS else []
+    doubts, leeway_pu = _doubts(search), None
 
     def best() -> Iterate:
         return min(found.values(), key=search.merit)
@@ -49,7 +46,7 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         return found[key]
 
     for _ in range(_MOST_CHOICES):
-        answer, kept = _choose(search, current, best() if found else None)
+        answer, kept = _choose(search, current, best() if found else None, leeway_pu)
         about, current = current, visit(current, answer, kept)
         # A model's bound is no better than the model, whose error shows at the choice that it made.
         error, seen = abs(search.merit(current) - answer.objective), current is best()
@@ -62,15 +59,28 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         # Where the search gave up on an accurate model, it would give up on the next one too.
         stuck = seen and error < 0.1 * (answer.objective - answer.bound)
         if current is about or stuck or gap() <= budget.mip_gap:
-            current = about = best()
-            if doubts:
+            about, known, leeway_pu = best(), len(found), 0.0
+            while doubts and len(found) == known and budget.seconds_left:
                 current = visit(about, *_choose(search, about, about, doubts.pop(0)))
-            if current is about:
+            if len(found) == known:
                 break
     return replace(best(), converged=best().converged and gap() <= max(2 * budget.mip_gap, 1e-6)), gap()
 
 
-def _choose(search: Search, about: Iterate, best: Iterate | None, leeway_pu: float | None = None) -> tuple[Answer, BoolArray]:
+def _doubts(search: Search) -> list[float]:
+    """A local model may shut out a choice that is far away, or that just keeps a limit: the leeways to try them with."""
+    program, columns = search.program, search.plant.columns
+    if not 0 < np.count_nonzero(program.integer[columns]) <= _FEW_CONTROLS:
+        return []
+    if (~program.integer & (program.upper > program.lower))[columns].any():
+        return [0.0]  # at the edge of a limit, a device makes up for the model's error
+    edge_pu = _EDGE_PU + 2 * max((c.step for c in search.plant.problem.chosen if c.step < 1), default=0.0) ** 2
+    return [5 * edge_pu, edge_pu, edge_pu / 5]
+
+
+def _choose(
+    search: Search, about: Iterate, best: Iterate | None, leeway_pu: float | None = None
+) -> tuple[Answer, BoolArray]:
     """The local model's best choice near `about`, and the limits that the model holds.
 
     With a `leeway_pu` the choice may be anywhere, and the limits give way by so much.
