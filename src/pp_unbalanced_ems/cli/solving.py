@@ -51,6 +51,9 @@ def run(
     study: StudyFile,
     out: Out = None,
     formulation: Annotated[str | None, typer.Option(help="In place of the study's own.", metavar="NAME")] = None,
+    coordination: Annotated[
+        str | None, typer.Option(help="Of the microgrids, in place of the study's own.", metavar="central|admm")
+    ] = None,
     allow_violations: Annotated[
         bool, typer.Option("--allow-violations", help="If no schedule keeps the limits, give the least violating.")
     ] = False,
@@ -63,7 +66,7 @@ def run(
 
     if out is not None:
         check_folder(out)
-    options = {"formulation": formulation, "workers": workers, "scheduler": scheduler}
+    options = {"formulation": formulation, "coordination": coordination, "workers": workers, "scheduler": scheduler}
     finish(_solve(ems.Study.from_file(study), out, prices, allow_violations=allow_violations, **options))
 
 
@@ -124,6 +127,8 @@ def show(result: Any) -> None:
     if "planned_cost" in figures:
         lines["Cost"] += f" realised, against {figures['planned_cost']:.2f} planned"
         lines["Violations"] = f"in {figures['periods_violated']} of {figures['periods']} periods"
+    if iterations := figures.get("admm_iterations"):
+        lines["Coordination"] = f"ADMM, {iterations} iterations"
     if figures["overloads"]:
         lines["Overloaded"] = f"{some_of(figures['overloads'])}, up to {figures['max_loading_percent']:.0f} %"
     for title, text in lines.items():

@@ -79,6 +79,10 @@ class Coupling:
         """By (phases, periods)."""
         return np.array([power_into_kva(feeder, conductors, states) for conductors in self.conductors])
 
+    def passing_kva(self, into_kva: ComplexArray) -> ComplexArray:
+        """The same, from the power into each of the feeder's (conductors, periods)."""
+        return np.array([into_kva[conductors].sum(axis=0) for conductors in self.conductors])
+
     def express(self, physics: Physics) -> list[Callable[[int, int], Any]]:
         """Its P and its Q in a model, by phase and period."""
 

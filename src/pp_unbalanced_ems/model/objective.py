@@ -36,6 +36,10 @@ class Objective(Parameters):
     def weights(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in TERMS}
 
+    def of_money(self, price_per_kwh: float) -> float:
+        """What a window leaves to the next is priced in money; a kWh is worth as much in the terms that count energy."""
+        return self.cost + (self.losses + self.emissions) / price_per_kwh
+
 
 def add_objective(model: Any, case: "Case", peak_before_kw: float) -> None:
     """`model.term[name]`, each built when it is first used, and `model.objective`."""
@@ -50,8 +54,7 @@ def add_objective(model: Any, case: "Case", peak_before_kw: float) -> None:
     model.term_parts = pyo.Block()
     model.term = pyo.Expression(pyo.Any, rule=rule)
     objective = case.objective
-    # What a window leaves to the next is priced in money; a kWh is worth as much in the terms that count energy.
-    steering = objective.cost + (objective.losses + objective.emissions) / model.window.energy_price_per_kwh
+    steering = objective.of_money(model.window.energy_price_per_kwh)
     model.objective = pyo.Objective(
         expr=sum(weight * model.term[name] for name, weight in objective.weights.items() if weight)
         + steering * sum(block.steering_cost for block in model.device.values())

@@ -32,6 +32,7 @@ from ..model.stepped import Capacitors, Taps
 from ..model.window_model import WindowModel
 from ..profiles.sources import read_profiles
 from ..results.front import Front
+from ..results.microgrids import failures
 from ..results.operation import relaxation_note
 from ..results.result import Result
 from ..results.schedule import DeviceSchedule, Schedule
@@ -40,6 +41,7 @@ from ..simulators.opening import open_network, take_element_profiles
 from ..simulators.validation import validate
 from ..solvers.options import Solver
 from ..strategies.admm.options import Admm
+from ..strategies.admm.windows import coordinate
 from ..strategies.pareto import Knee, Pareto
 from ..strategies.replaying import replay_in_pieces
 from ..strategies.rolling import Horizon, note_stop, roll
@@ -51,7 +53,7 @@ from .file import read_study_file
 from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
 from .islands import Island, resolve_islands, with_formers
 from .many import Run
-from .microgrids import islands_of, resolve_microgrids
+from .microgrids import by_admm, islands_of, refusal_of_admm, resolve_microgrids
 from .scenarios import Actual, Scenario, futures_of
 from .settings import Loads, Settings
 from .size import check_size
@@ -197,6 +199,7 @@ class Study:
         *,
         formulation: str | Formulation | None = None,
         solver: Solver | str | None = None,
+        coordination: str | None = None,
         allow_violations: bool = False,
         progress: Callable[[int, int], object] | None = None,
         workers: int | None = None,
@@ -211,7 +214,9 @@ class Study:
         Independent solves go to `workers` local processes, by default once that pays, or to the Dask `scheduler`.
         A run keeps what it has finished in the folder `checkpoint`, and resumes from there.
         """
-        started = time.perf_counter()
+        started, admm = time.perf_counter(), by_admm(self._settings, coordination)
+        if admm and (model is not None or self._extensions):
+            raise refusal_of_admm("extend()" if self._extensions else "a model from build()")
         if model is not None:
             built = self._built(model, formulation, solver)
             return self._result(built.case, built.plan(built.window.length, built.solve(allow_violations)), started)
@@ -222,8 +227,12 @@ class Study:
             if self._futures or self._settings.knee:
                 return Run(self, formulation, solver, allow_violations, pool).solve(checkpoint, progress)
             case, plans, done = self._case(formulation, solver), [], 0
+            horizon = self._settings.horizon
+            windows = roll(case, horizon, allow_violations, pool, checkpoint)
+            if admm:
+                windows = coordinate(case, horizon, self._settings.admm, allow_violations, pool, checkpoint, progress)
             try:
-                for plan in roll(case, self._settings.horizon, allow_violations, pool, checkpoint):
+                for plan in windows:
                     plans.append(plan)
                     done += plan.periods
                     if progress is not None:
@@ -259,6 +268,8 @@ class Study:
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> Front:
         """The least of the first objective under evenly spaced caps on the second. The keywords are `solve`'s."""
+        if self._settings.coordination == "admm":
+            raise refusal_of_admm("pareto()")
         pareto = Pareto(objectives=(objectives,) if isinstance(objectives, str) else tuple(objectives), points=points)
         with Workers(workers, scheduler) as pool:
             return Run(self, formulation, solver, False, pool).front(pareto, checkpoint, progress)
@@ -372,6 +383,8 @@ class Study:
         validation = known or self._validation(case, plan, schedule, workers or Workers(1))
         if validation.faults and not plan.faults:
             warnings.warn(f"The schedule failed validation. {' '.join(validation.faults)}", EmsWarning, stacklevel=3)
+        for failure in failures(plan):
+            warnings.warn(failure, EmsWarning, stacklevel=3)
         if plan.relaxed:
             warnings.warn(relaxation_note(case, plan), EmsWarning, stacklevel=3)
         return Result(case, plan, schedule, validation, self._simulator, time.perf_counter() - started)

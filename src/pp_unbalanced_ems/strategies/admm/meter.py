@@ -1,0 +1,96 @@
+"""Stands for the real network: a power flow of everyone's setpoints, read at the points of coupling. It decides nothing."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...feeder.arrays import BASE_KVA, RealArray
+from ...feeder.limits import Limit, LimitSet
+from ...feeder.powerflow import OperatingPoints
+from ...feeder.quantities import Magnitude
+from ...formulations.base import OwnFlows
+from ...model.case import Case
+from ...model.forming import formed_kva
+from ...model.microgrid_model import MicrogridModel, formed_pairs, phase_shares
+from .messages import parts_of
+from .operator import Operator
+from .split import is_inside
+
+_BAND_MARGIN_PU = 2e-5
+
+
+class Meter:
+    def __init__(self, case: Case, operator: Operator, models: Sequence[MicrogridModel]) -> None:
+        self._case, self._operator, self._models = case, operator, models
+        self._inner = [
+            LimitSet(
+                case.feeder, [own for own in case.limits if own.family == "voltage" and is_inside(case, each, own)]
+            )
+            for each in case.couplings
+        ]
+        outside = ~np.any([each.holds(case.feeder.loads.pairs) for each in case.couplings], axis=0)
+        self._operators_loads = np.flatnonzero(outside)
+
+    def flow(self, answers: Sequence[RealArray]) -> OperatingPoints:
+        """With the microgrids as they answered, and the rest as the operator last planned."""
+        case, operator = self._case, self._operator
+        assert operator.solved is not None and operator.solved.solution is not None
+        points, injections = operator.solved.solution.points, operator.injections_kva
+        demand = case.demand.during(operator.window.span)
+        demand[self._operators_loads] = points.demand
+        for model, x in zip(self._models, answers, strict=True):
+            injections |= model.injections_kva(x)
+            for loads, share in model.served(x):
+                demand[loads] *= share
+            for placed in model.case.placed:
+                if placed.tied:
+                    injections[placed.device.name] /= len(placed.injections)
+        rows = [np.zeros((0, demand.shape[1]), complex), *(injections[placed.device.name] for placed in case.placed)]
+        return case.flow.solve(demand, np.vstack(rows) / BASE_KVA, points.settings)
+
+    def errors(
+        self, points: OperatingPoints, answers: Sequence[RealArray], own: OwnFlows | None = None
+    ) -> list[RealArray]:
+        """By how much each exchange is above what its microgrid expects; 0 where there is no power flow."""
+        case, errors = self._case, []
+        into_kva = (own or OwnFlows.of(case.feeder, case.flow.states(points.voltages, points.settings))).power_kva
+        for model, x in zip(self._models, answers, strict=True):
+            kva = model.coupling.passing_kva(into_kva)
+            for placed in model.case.placed if case.islanding else ():  # what a former makes up for is no error
+                unplanned_kva = formed_kva(case.islanding, placed, into_kva) - model.formed_kva(x, placed)
+                kva -= phase_shares(case, model.coupling, formed_pairs(placed)) @ unplanned_kva
+            errors.append(np.nan_to_num(parts_of(kva) - x[model.exchange_columns]))
+        return errors
+
+    def bands(self, points: OperatingPoints, before: RealArray) -> RealArray:
+        """The (lowest and highest, all phases, periods) voltages at the couplings that keep those behind in limits.
+
+        A bound is NaN until a limit behind it has been broken in that period.
+        """
+        case, bands, first = self._case, before.copy(), 0
+        states = case.flow.states(points.voltages, points.settings)
+        for coupling, inner in zip(case.couplings, self._inner, strict=True):
+            numbers, excess = case.feeder.nodes.number[coupling.nodes].tolist(), inner.excess_of(states)
+            worst = np.full((2, len(numbers), excess.shape[1]), -np.inf)
+            for limit, own in zip(inner.limits, excess, strict=True):
+                assert isinstance(limit.quantity, Magnitude)
+                number = case.feeder.nodes.number[limit.quantity.at[0]]
+                phases = numbers.index(number) if number in numbers else slice(None)
+                worst[int(limit.sign > 0), phases] = np.fmax(worst[int(limit.sign > 0), phases], own)
+            needed = np.abs(points.voltages[coupling.nodes]) + np.array([1, -1])[:, None, None] * (
+                worst + _BAND_MARGIN_PU
+            )
+            own_bands = bands[:, first : first + len(numbers)]
+            np.copyto(own_bands, needed, where=np.isfinite(needed) & ((worst > 0) | np.isfinite(own_bands)))
+            first += len(numbers)
+        return bands
+
+    def band_limits(self, bands: RealArray) -> list[Limit]:
+        places = [(each, node) for each in self._case.couplings for node in each.nodes.tolist()]
+        return [
+            Limit("voltage", f"the coupling of {each.microgrid.title}", Magnitude((node,), (1.0,)), sign, bound)
+            for sign, rows in zip((-1, 1), bands, strict=True)
+            for (each, node), row in zip(places, rows, strict=True)
+            if np.isfinite(row).any()
+            for bound in [np.nan_to_num(row, nan=1.0 + 0.9 * sign)]
+        ]

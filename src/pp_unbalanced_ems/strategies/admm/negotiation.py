@@ -1,0 +1,233 @@
+"""One window by ADMM: the operator asks, the microgrids offer, and the prices move with the difference.
+
+Arrays are (P and Q, the phases of all couplings, periods).
+"""
+
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import astuple, dataclass, replace
+
+import numpy as np
+
+from ...errors import InfeasibleError
+from ...feeder.arrays import RealArray
+from ...model.case import Carry, Case
+from ...model.diagnosis import broken_constraints
+from ...model.microgrid_model import MicrogridModel
+from ...model.microgrids import Iteration, Negotiation
+from ...model.plan import Plan
+from ...model.window_model import WindowModel
+from ...solvers.conflicts import find_conflicts
+from ...solvers.options import Budget
+from ...solvers.piecewise import linearised
+from ..checkpoint import Checkpoint
+from ..rolling import Span, carry_out
+from ..workers import Workers
+from .closing import close
+from .messages import Terms
+from .meter import Meter
+from .offers import Bidder, Request, offer
+from .operator import Operator
+from .options import Admm
+from .penalty import Scales, adapted, rms
+
+_log = logging.getLogger(__name__)
+
+_RELAXED_LOOSENESS = 5.0
+_MOST_REPAIRS = 12
+_OWN_WEIGHT = 1e-4  # of the operator's objective, while it looks for the nearest exchanges that it can carry
+
+
+@dataclass(frozen=True)
+class Standing:
+    """All that an iteration hands to the next."""
+
+    prices: RealArray
+    penalty: RealArray
+    asked: RealArray  # by the operator
+    offered: RealArray  # by the microgrids
+    corrections: RealArray
+    bands: RealArray
+    answers: Sequence[RealArray]  # each microgrid's own values
+    passive: Sequence[RealArray]  # the operator's
+    iterations: Sequence[Iteration] = ()
+    whole: bool = False
+    agreed: bool = False
+
+
+class Negotiator:
+    def __init__(
+        self, case: Case, parts: tuple[Case, Sequence[Case]], span: Span, carry: Carry, options: Admm, workers: Workers
+    ) -> None:
+        self._case, self._span, self._carry, self._options, self._workers = case, span, carry, options, workers
+        self._operator = Operator(parts[0], span.start, span.length, carry)
+        self._models = [
+            MicrogridModel(own, coupling, own.window(span.start, span.length), carry)
+            for own, coupling in zip(parts[1], case.couplings, strict=True)
+        ]
+        self._bidders = [
+            Bidder(
+                linearised(own.compiled.program), own.exchange_columns, own.correction_columns, case.profiles.step_hours
+            )
+            for own in self._models
+        ]
+        self._meter = Meter(case, self._operator, self._models)
+        self._ends = np.cumsum([len(coupling.nodes) for coupling in case.couplings])
+        self._scales = Scales.of(self._operator, options)
+
+    def settle(self, store: Checkpoint, allow_violations: bool, tell: Callable[[float], object]) -> tuple[Plan, Carry]:
+        """`tell` is given a guess at the share of the work that is done."""
+        name, most = f"admm-{self._span.start}", self._options.max_iterations
+        standing = store.load(name) or self._opening()
+        self._operator.passive = list(standing.passive)
+        while not standing.agreed and len(standing.iterations) < most:
+            standing = self._iterate(standing)
+            store.save(name, standing)
+            tell(len(standing.iterations) / (len(standing.iterations) + 30))
+        if not standing.whole:
+            standing = self._with_offers(replace(standing, whole=True), standing.prices)
+        if self._operator.solved is None or not standing.agreed:
+            self._ask(standing)
+        priced, unsolvable = self._operator.solved, self._operator.faults
+        if unsolvable and not allow_violations:
+            raise InfeasibleError(f"Whatever the microgrids exchange: {' '.join(unsolvable)}")
+        whole, faults, repaired = self._repair(standing, 0 if unsolvable else _MOST_REPAIRS)
+        plan, after = carry_out(whole, faults, self._span)
+        kept = standing.prices[..., : self._span.kept]
+        prices = np.split(kept[0] + 1j * kept[1], self._ends[:-1])
+        failure = self._failure(standing, bool(faults) and not unsolvable)
+        record = Negotiation(self._span.start, repaired.iterations, prices, failure)
+        assert priced is not None
+        return replace(_priced_as(plan, priced), converged=False, negotiations=[record]), after
+
+    def _opening(self) -> Standing:
+        """The microgrids' answers to the grid's own price."""
+        shape = (2, int(self._ends[-1]), self._span.length)
+        prices, nothing = np.zeros(shape), np.zeros(shape)
+        prices[0] = self._scales.opening_prices
+        penalty = np.full(shape, self._scales.first_penalty)
+        standing = Standing(
+            prices, penalty / 10, nothing, nothing, nothing, nothing * np.nan, (), self._operator.passive
+        )
+        return replace(self._with_offers(standing, prices), penalty=penalty)
+
+    def _iterate(self, before: Standing) -> Standing:
+        now = replace(before, asked=self._ask(before))
+        if not before.iterations:  # so that the first prices are already those of the network
+            now = self._metered(now)
+        now = self._with_offers(now, before.prices)
+        apart, moved = now.asked - now.offered, now.offered - before.offered
+        now = self._metered(replace(now, prices=before.prices + before.penalty * apart))
+        stage = "integer" if now.whole else "relaxed"
+        record = Iteration(stage, rms(apart), rms(before.penalty * moved), float(np.exp(np.log(now.penalty).mean())))
+        iterations = [*before.iterations, record]
+        _log.debug("%d %s: primal %.3g, dual %.3g, penalty %.3g", len(iterations), *astuple(record))
+        close_enough = self._scales.reached(record, now.prices, 1.0 if now.whole else _RELAXED_LOOSENESS)
+        # The relaxation only finds prices to start from, and must leave iterations for the rest.
+        long_enough = len(iterations) >= self._options.max_iterations // 3
+        return replace(
+            now,
+            penalty=adapted(now.penalty, apart, moved, now.prices, self._scales, iterations),
+            passive=list(self._operator.passive),
+            iterations=iterations,
+            whole=now.whole or close_enough or long_enough,
+            agreed=now.whole and close_enough,
+        )
+
+    def _repair(self, standing: Standing, rounds: int) -> tuple[WindowModel, list[str], Standing]:
+        """Until the network carries the offers as they are, move them past the nearest exchanges that it can carry.
+
+        Merely projecting would reach the limits only in the end; overshooting gets inside them.
+        """
+        scales = self._scales
+        for done in range(rounds + 1):
+            whole, faults = close(self._case, self._carry, self._operator, self._models, standing.answers, scales.price)
+            _log.debug("closing: %s", faults)
+            if not faults or done == rounds:
+                break
+            assert whole.solution is not None
+            standing = self._metered(standing, whole)
+            firm = replace(standing, prices=0 * standing.prices, penalty=0 * standing.penalty + scales.firm_penalty)
+            needed = self._ask(firm, _OWN_WEIGHT) - standing.offered
+            # A microgrid that forms an island has to meet its demand exactly.
+            formed = np.vstack(
+                [np.tile(self._operator.formed_inside(c), (len(c.nodes), 1)) for c in self._case.couplings]
+            )
+            asked = standing.offered + needed * np.where(formed, 1.0, 2 * 1.5**done)
+            firm = replace(firm, asked=asked, penalty=30 * firm.penalty)
+            firm = self._with_offers(firm, standing.prices, scales.tolerance_kva / 100)
+            record = Iteration("repair", rms(needed), np.nan, np.nan)
+            _log.debug("repair: up to %.3g kVA", np.abs(needed).max())
+            standing = replace(firm, prices=standing.prices, iterations=[*standing.iterations, record])
+        return whole, faults, standing
+
+    def _each(self, values: RealArray) -> list[RealArray]:
+        return np.split(values, self._ends[:-1], axis=1)
+
+    def _terms(self, powers: RealArray, prices: RealArray, standing: Standing) -> list[Terms]:
+        parts = zip(self._each(powers), self._each(prices), self._each(standing.penalty), strict=True)
+        return [Terms(*own, standing.whole) for own in parts]
+
+    def _ask(self, standing: Standing, own_weight: float = 1.0) -> RealArray:
+        terms = self._terms(standing.offered, standing.prices, standing)
+        return np.hstack(self._operator.ask(terms, self._meter.band_limits(standing.bands), own_weight))
+
+    def _with_offers(self, standing: Standing, prices: RealArray, finest_kva: float | None = None) -> Standing:
+        terms, corrections = self._terms(standing.asked, prices, standing), self._each(standing.corrections)
+        finest_kva, before = finest_kva or self._scales.tolerance_kva / 2, standing.answers or [None] * len(terms)
+        requests = [Request(k, terms[k], corrections[k], finest_kva, before[k]) for k in range(len(terms))]
+        found = list(self._workers.map(offer, self._bidders, requests))
+        answers = [self._checked(k, x, corrections[k]) for k, x in enumerate(found)]
+        offered = np.hstack([x[model.exchange_columns] for model, x in zip(self._models, answers, strict=True)])
+        return replace(standing, answers=answers, offered=offered)
+
+    def _metered(self, standing: Standing, whole: WindowModel | None = None) -> Standing:
+        """With each microgrid's exchange corrected to that of a power flow."""
+        solution = None if whole is None else whole.solution
+        points = self._meter.flow(standing.answers) if solution is None else solution.points
+        errors = self._meter.errors(points, standing.answers, None if solution is None else solution.own)
+        answers = [x.copy() for x in standing.answers]
+        for model, x, error in zip(self._models, answers, errors, strict=True):
+            x[model.exchange_columns] += error
+        error = np.hstack(errors)
+        bands = self._meter.bands(points, standing.bands)
+        return replace(
+            standing,
+            corrections=standing.corrections + error,
+            offered=standing.offered + error,
+            answers=answers,
+            bands=bands,
+        )
+
+    def _checked(self, k: int, x: RealArray | None, correction: RealArray) -> RealArray:
+        if x is not None:
+            return x
+        model = self._models[k]
+        program = model.compiled.program.fixed(model.correction_columns.ravel(), correction.ravel())
+        conflicts = find_conflicts(replace(model.compiled, program=program), Budget(1e-2))
+        reasons = " ".join(broken_constraints(model.case, model.window, self._carry.controls, conflicts))
+        reasons = reasons or "It needs the last 1 % of a kVA rating, which its linear model leaves out."
+        raise InfeasibleError(f"At no price has {model.coupling.microgrid.title} a dispatch of its own. {reasons}")
+
+    def _failure(self, standing: Standing, broken: bool) -> str | None:
+        last, since = standing.iterations[-1], self._case.profiles.label(self._span.start)
+        if standing.agreed:
+            problem = "ADMM agreed on the exchanges, but its last step found none that keep every limit"
+            return f'{problem}, in the window from {since}. Use coordination "central".' if broken else None
+        apart = np.abs(standing.asked - standing.offered).max(axis=0)
+        row, t = (int(index) for index in np.unravel_index(apart.argmax(), apart.shape))
+        title = self._case.couplings[int(np.searchsorted(self._ends, row, side="right"))].microgrid.title
+        return (
+            f"ADMM did not converge in {len(standing.iterations)} iterations, in the window from {since}: the primal "
+            f"residual is {last.primal_kva:.3g} kVA against a tolerance of {self._scales.tolerance_kva:.3g}, and the "
+            f"dual residual {last.dual_per_kwh:.3g} per kWh. The sides are furthest apart at {title}, at "
+            f"{self._case.profiles.label(self._span.start + t)}. Raise max_iterations under admm, or see with "
+            'coordination "central" whether any dispatch keeps the limits.'
+        )
+
+
+def _priced_as(plan: Plan, operator: WindowModel) -> Plan:
+    """With the multipliers of the operator's last problem. In the closing one, no microgrid answers a price."""
+    (own,), (operators,) = plan.marginals, operator.plan(plan.periods, []).marginals
+    usable = operators.multipliers is not None and operators.multipliers.points is None and not own.tied
+    return replace(plan, marginals=[replace(own, multipliers=operators.multipliers if usable else None)])
