@@ -22,6 +22,9 @@ _VERDICTS = {
     "feasible": ("fair", "Feasible, not proven optimal"),
     "infeasible": ("bad", "Infeasible: this schedule breaks its limits"),
     "failed validation": ("bad", "Failed validation"),
+    "not converged": ("bad", "ADMM did not converge"),
+    "realised": ("good", "Realised within the limits"),
+    "violated": ("bad", "Realised, with limits broken"),
     "partial": ("bad", "Partial: the run stopped early"),
 }
 
@@ -52,16 +55,17 @@ def of_result(view: View) -> Html:
     figures, idle, checked = result.summary(), result.uncontrolled, result.validation
     saving, losses = _tile("Saving", "Unknown", "Without control the power flow has no solution."), None
     if idle is not None:
-        share = f"{(idle.cost - result.cost) / abs(idle.cost):.1%} of".replace("%", " %") if idle.cost else "Against"
+        share = f"{amount(100 * (idle.cost - result.cost) / abs(idle.cost), 1)} % of" if idle.cost else "Against"
         saving = _tile("Saving", amount(idle.cost - result.cost), f"{share} the {amount(idle.cost)} without control")
         losses = f"{amount(idle.losses_kwh, 1)} kWh without control"
     outside = (
         idle and idle.max_violation_pu > 1e-5 and f"Without control, {idle.max_violation_pu:.4f} pu outside the limits"
     )
+    beside_cost = f"{amount(result.co2_kg, 1)} kg of CO₂" if result.co2_kg else _exchange(view)
+    if "planned_cost" in figures:
+        beside_cost = f"Realised; {amount(figures['planned_cost'])} was planned"
     tiles = [
-        _tile(
-            "Cost", amount(result.cost), f"{amount(result.co2_kg, 1)} kg of CO₂" if result.co2_kg else _exchange(view)
-        ),
+        _tile("Cost", amount(result.cost), beside_cost),
         saving,
         _tile("Losses", [amount(result.losses_kwh, 1), tag("small", " kWh")], losses),
         _voltage_tile(native.lowest_pu.min(), native.highest_pu.max(), outside or None),
@@ -74,6 +78,8 @@ def of_result(view: View) -> Html:
         remarks.append(f"Islanded in {_counted(view.islanded.sum(), 'period')}: {_spells(view, view.islanded)}.")
     if figures["shed_kwh"] > 1e-3:
         remarks.append(f"{amount(figures['shed_kwh'], 1)} kWh of load are shed.")
+    if view.plan.negotiations:
+        remarks.append(f"ADMM coordinated the microgrids in {_counted(figures['admm_iterations'], 'iteration')}.")
     if view.plan.relaxed:
         remarks.append(relaxation_note(view.case, view.plan))
     if (figures["mip_gap"] or 0) > 1e-3:

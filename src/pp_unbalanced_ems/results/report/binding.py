@@ -16,6 +16,7 @@ from .view import View
 
 _NEAR = 1e-4  # pu of voltage, or share of a rating
 _NEAR_FREQUENCY = 0.01  # the model's bound on the deviation is on the safe side by up to this share
+_NEAR_COUPLING = 1e-3  # of a microgrid's exchange: ADMM keeps a margin
 _FAMILIES = {"voltage": "Voltage", "loading": "Loading", "unbalance": "Voltage unbalance"}
 
 
@@ -29,7 +30,7 @@ class Binding:
 
 def binding_limits(view: View) -> list[Binding]:
     """Those of the network, the grid and the operator that are reached or broken."""
-    return [*_of_network(view), *_of_grids(view), *_of_operation(view)]
+    return [*_of_network(view), *_of_grids(view), *_of_microgrids(view), *_of_operation(view)]
 
 
 def exhausted_devices(view: View) -> list[Binding]:
@@ -38,7 +39,9 @@ def exhausted_devices(view: View) -> list[Binding]:
     for device in (placed.device for placed in view.case.placed):
         plan, own = view.plan.assets[device.name], {}
         if kva := getattr(device, "rating_kva", None) or getattr(device, "kva", None):
-            own["Device at its kVA rating"] = np.abs(plan.power_kva.sum(axis=0)) >= kva * (1 - _NEAR)
+            own["Device at its kVA rating"] = np.abs(plan.power_kva.sum(axis=0)) >= kva * (
+                1 - _NEAR - _circle_share(view)
+            )
         if isinstance(device, Storage):
             soc = plan.series["energy_kwh"] / device.capacity_kwh
             own |= {"Storage full": soc >= device.soc_max - _NEAR, "Storage empty": soc <= device.soc_min + _NEAR}
@@ -71,10 +74,12 @@ def _of_network(view: View) -> Iterator[Binding]:
         return
     kinds = list(dict.fromkeys((limit.family, limit.sign) for limit in limits.limits))
     kind = np.array([kinds.index((limit.family, limit.sign)) for limit in limits.limits])
+    inside = _circle_share(view)
+    near = _NEAR + np.array([inside * float(own.bound) if own.family == "loading" else 0 for own in limits.limits])
     counts, worst, parts = np.zeros(len(limits), dtype=int), np.full(len(limits), -np.inf), []
     for periods in view.pieces(view.feeder.state_size):
         excess = limits.excess_of(_states(view, periods, limits))
-        reached = excess >= -_NEAR
+        reached = excess >= -near[:, None]
         counts, worst = counts + reached.sum(axis=1), np.maximum(worst, excess.max(axis=1))
         parts.append([reached[kind == k].any(axis=0) for k in range(len(kinds))])
     order = np.lexsort((-counts, -np.maximum(worst, _NEAR)))
@@ -88,6 +93,12 @@ def _of_network(view: View) -> Iterator[Binding]:
                 limit.subject.removeprefix("the loading of ").removeprefix("the voltage unbalance at ") for limit in own
             ]
             yield Binding(title, list(dict.fromkeys(subjects)), when, bool(worst[rows].max() > _NEAR))
+
+
+def _circle_share(view: View) -> float:
+    """How far inside a rating a linear formulation's polygon may stop."""
+    planes = None if view.case.formulation.exact else getattr(view.case.formulation, "planes", None)
+    return 1 - float(np.cos(np.pi / planes)) if planes else 0.0
 
 
 def _states(view: View, periods: slice, limits: LimitSet) -> ComplexArray:
@@ -114,11 +125,22 @@ def _of_grids(view: View) -> Iterator[Binding]:
         ):
             if (bound := getattr(grid, key)) is not None:
                 excess = (used - grid.series(view.window, key, "power")) * (-1 if "min" in key else 1)
-                yield from _by_excess(f"{title} {_shown(bound, unit)}", {grid.name: excess}, near)
+                inside = _circle_share(view) * np.abs(kva) * (key == "kva")
+                yield from _by_excess(f"{title} {_shown(bound, unit)}", {grid.name: excess}, near + inside)
         if grid.pf_min is not None:
             yield from _by_excess(
                 f"Power factor ≥ {grid.pf_min:g}", {grid.name: _beyond_kvar(view, kva, grid.pf_min)}, near
             )
+
+
+def _of_microgrids(view: View) -> Iterator[Binding]:
+    excess: dict[str, dict[str, RealArray]] = {}
+    for coupling, kva in zip(view.case.couplings, view.result.validation.flows.coupling_kva, strict=True):
+        near_kva = view.case.slack_kw + _NEAR_COUPLING * np.abs(kva).sum(axis=0)
+        for key, beyond_kva in coupling.microgrid.excess_kva(kva, view.window).items():
+            excess.setdefault(key, {})[coupling.name] = beyond_kva / near_kva
+    for key, own in excess.items():
+        yield from _by_excess(f"Microgrid's {key}", own, 1.0)
 
 
 def _of_operation(view: View) -> Iterator[Binding]:

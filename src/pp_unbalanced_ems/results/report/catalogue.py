@@ -3,13 +3,16 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
-from . import devices, geography, many, network
+from . import devices, geography, many, network, strategies
 from .chart import Chart
 
 Drawings: TypeAlias = Mapping[str, Callable[[Any], Chart | None]]
 
 OF_RESULT: Drawings = {
     "dispatch": devices.dispatch,
+    "closed_loop": strategies.closed_loop,
+    "microgrids": strategies.microgrids,
+    "admm": strategies.admm,
     "state_of_charge": devices.state_of_charge,
     "commitment": devices.commitment,
     "voltage_band": network.voltage_band,
@@ -34,6 +37,9 @@ OF_FRONT: Drawings = {"front": many.front}
 
 # What a result must have for a chart that does not always apply
 NEEDS = {
+    "closed_loop": "a closed loop",
+    "microgrids": "a microgrid in the study",
+    "admm": "microgrids coordinated by ADMM",
     "state_of_charge": "storage",
     "commitment": "a unit that is switched on and off",
     "voltage_profile": "more than one bus",

@@ -30,7 +30,7 @@ class Chart:
         """Its traces and layout, in the style that all charts share."""
         axis = {"gridcolor": RULE, "zerolinecolor": GREY, "linecolor": RULE, "automargin": True, "ticklabelstandoff": 4}
         base = {
-            "height": 400 if self.wide else 320,
+            "height": 400 if self.wide else 360,
             "font": {"family": FONT, "size": 12, "color": INK},
             "paper_bgcolor": "white",
             "plot_bgcolor": "white",
@@ -61,6 +61,11 @@ def numbers(values: Any, digits: int = 5) -> list[Any]:
     rounded: Any = (array.round(max(decimals, 0)) + 0.0).astype(object)
     rounded[~finite] = None
     return rounded.tolist()
+
+
+def significant(values: Any) -> list[float | None]:
+    """For a logarithmic axis, on which the small ones count as much as the large."""
+    return [float(f"{value:.3g}") if 0 < value < np.inf else None for value in values]
 
 
 def faint(colour: str, opacity: float) -> str:

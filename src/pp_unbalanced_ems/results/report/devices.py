@@ -1,7 +1,7 @@
 """Charts of what the devices do. Each is None where it does not apply."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -58,7 +58,12 @@ def dispatch(view: View) -> Chart:
         ]
         used = [(side, kw) for side, kw in sides if np.abs(kw).max() > view.case.slack_kw]
         for k, (side, kw) in enumerate(used):
-            style = {"stackgroup": side, "fillcolor": faint(colour, 0.85), "legendgroup": name, "showlegend": not k}
+            style: Spec = {
+                "stackgroup": side,
+                "fillcolor": faint(colour, 0.85),
+                "legendgroup": name,
+                "showlegend": not k,
+            }
             traces.append(time.steps(name, kw, colour, width=0, hovertemplate=f"%{{y:,.1f}} kW {side}", **style))
     served_kw = np.sum([view.power_kw[asset.name] for asset in view.case.assets], axis=0)
     traces.append(time.steps("Load and losses", time.mean(served_kw), INK, hovertemplate="%{y:,.1f} kW"))
@@ -153,10 +158,10 @@ def commitment(view: View) -> Chart | None:
         "ygap": 6 if len(names) <= MOST_NAMED else 2,
         "hovertemplate": "On: %{z:.0%}<extra></extra>",
     }
-    note = "Blue while a unit is on." + view.time.says("share") + _cut(names, on, "that switch most")
+    note = "Blue while a unit is on." + view.time.says("share") + which_of(names, on, "that switch most")
     layout = {"xaxis": {**view.time.axis, "showgrid": False}, "yaxis": rows_axis(names), "showlegend": False}
     return Chart(
-        "Commitment", note, [trace], layout | {"height": min(max(320, 16 * len(names) + 80), 110 + 60 * len(names))}
+        "Commitment", note, [trace], layout | {"height": min(max(360, 16 * len(names) + 80), 110 + 60 * len(names))}
     )
 
 
@@ -171,9 +176,9 @@ def taps(view: View) -> Chart | None:
     traces = [
         time.steps(label(all_taps[k].transformer), time.mean(ratios_pu[k]), COLOURS[n]) for n, k in enumerate(shown)
     ]
-    note = "The regulators that move." + time.says("mean") + _cut(shown, moving, "that move most")
+    note = "The regulators that move." + time.says("mean") + which_of(shown, moving, "that move most")
     return Chart("Taps", note, traces, time.layout(yaxis=axis("Ratio (pu)")))
 
 
-def _cut(shown: Sequence[Any], everything: Any, which: str) -> str:
-    return f" These are the {len(shown)} of {len(everything)} {which}." if len(shown) < len(everything) else ""
+def which_of(shown: Sized, everything: Sized, which: str) -> str:
+    return f" Of {len(everything):,}, these are the {len(shown)} {which}." if len(shown) < len(everything) else ""

@@ -135,7 +135,6 @@ def voltage_profile(view: View) -> Chart | None:
         "yaxis": axis("Voltage (pu)"),
         "shapes": view.voltage_limit_lines,
         "hovermode": "closest",
-        "height": 400,
     }
     return Chart("Voltage along the feeder", tree.note, traces, layout)
 
@@ -195,7 +194,6 @@ def voltage_map(view: View) -> Chart | None:
         "xaxis": {"visible": False},
         "yaxis": {"visible": False, "scaleanchor": "x", "scaleratio": stretch},
         "hovermode": "closest",
-        "height": 400,
     }
     note = f"{tree.note} The colour is each bus's {'highest' if tree.sign > 0 else 'lowest'} phase."
     return Chart("Voltage on the map", note, traces, layout)

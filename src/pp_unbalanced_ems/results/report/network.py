@@ -7,7 +7,8 @@ import pandas as pd
 
 from ...feeder.arrays import RealArray
 from ..prices import why_no_prices
-from .chart import BLUE, COLOURS, INK, ORANGE, RED, Chart, Spec, axis, label, limit_lines, panels
+from .chart import BLUE, COLOURS, INK, ORANGE, RED, Chart, axis, label, limit_lines, panels
+from .devices import which_of
 from .view import PHASE_COLOURS, View, phase_of
 
 _MOST_BRANCHES = 5
@@ -40,7 +41,7 @@ def loading(view: View) -> Chart | None:
     worst = np.argsort(-peaks, kind="stable")[:_MOST_BRANCHES]
     traces = [time.steps(label(names[k]), time.highest(percent[k]), COLOURS[n]) for n, k in enumerate(worst)]
     bounds = sorted({100 * float(limit.bound) for limit in view.case.limits if limit.family == "loading"})
-    note = f"The {len(worst)} most loaded of {len(names):,} rated branches, in {view.simulator}."
+    note = f"The rated branches, in {view.simulator}." + which_of(worst, names, "most loaded")
     note += "" if bounds else " Loading is not limited in this study."
     shapes = limit_lines(bounds if 0 < len(bounds) <= 3 else [100.0])
     layout = time.layout(yaxis=axis("% of the rating", rangemode="tozero"), shapes=shapes)
@@ -54,8 +55,7 @@ def power_factor(view: View) -> Chart | None:
     names, factors = _by_item(view, table, "branch")[:, 0], _by_item(view, table, "power_factor")
     worst = np.argsort(np.fmin.reduce(time.shown(factors), axis=1), kind="stable")[:_MOST_BRANCHES]
     traces = [time.steps(label(names[k]), time.lowest(factors[k]), COLOURS[n]) for n, k in enumerate(worst)]
-    note = f"The {len(worst)} lowest of {len(names):,} lines" if len(worst) < len(names) else "The watched lines"
-    note += f", in {view.simulator}. A line without flow has none."
+    note = f"In {view.simulator}. A line without flow has none." + which_of(worst, names, "with the lowest")
     layout = time.layout(yaxis=axis("Power factor"), shapes=limit_lines([least] if least else []))
     return Chart("Line power factor", note + time.says("lowest"), traces, layout)
 
@@ -86,10 +86,9 @@ def frequency(view: View) -> Chart | None:
         traces.append(time.steps(name, worst, colour, yaxis=on))
         signs = [sign for sign in (-1, 1) if (sign * worst > 0).any()] or [-1]
         shapes += limit_lines([sign * bound for sign in signs] if bound else [], on)
-        if np.isinf(worst).any():
-            marks: Spec = {"mode": "markers", "marker": {"symbol": "x", "color": RED}, "yaxis": on, "hoverinfo": "name"}
-            trace = time.steps(f"{name} unbounded", np.where(np.isinf(worst), 0.0, np.nan), RED, **marks)
-            traces.append(trace | {"y": trace["y"][:-1]})
+        if x := [time.x[k] for k in np.flatnonzero(np.isinf(worst))]:
+            marks = {"type": "scatter", "mode": "markers", "marker": {"symbol": "x", "color": RED}, "hoverinfo": "name"}
+            traces.append({**marks, "name": f"{name} unbounded", "x": x, "y": [0] * len(x), "yaxis": on})
     note = "What would follow if the grid were lost in that period." + time.says("worst")
     layout = time.layout(**panels(axis("Hz/s"), axis("Hz")), shapes=shapes, hoversubplots="axis")
     return Chart("Frequency", note, traces, layout)
@@ -125,12 +124,10 @@ def prices(view: View) -> Chart | None:
 def validation(view: View) -> Chart:
     time, native = view.time, view.native
     errors_pu = time.highest(np.maximum(native.voltage_error_pu, _SMALLEST_ERROR_PU))
-    # Rounding to the largest would lose the small ones.
-    exact = {"y": [float(f"{error:.2g}") if np.isfinite(error) else None for error in (*errors_pu, errors_pu[-1])]}
     traces = [
         time.steps(view.simulator, time.lowest(native.lowest_pu), "#a9c7ea", width=5, yaxis="y2"),
         time.steps("Model", time.lowest(view.bands_pu[:, 0].min(axis=0)), INK, width=1.25, yaxis="y2"),
-        time.steps("Largest difference at any bus", errors_pu, ORANGE) | exact,
+        time.steps("Largest difference at any bus", errors_pu, ORANGE, log=True),
     ]
     decades = [
         float(np.floor(np.log10(np.nanmin(errors_pu)) - 0.05)),

@@ -16,6 +16,7 @@ import numpy as np
 
 from ...errors import EmsWarning
 from ..folder import SUMMARY
+from ..realised import ClosedLoopResult
 from ..result import Result
 from . import answer, catalogue, many
 from .chart import Chart
@@ -50,6 +51,7 @@ def page(
 
     if isinstance(result, Result):
         view, title = View(result), "Schedule" if scenario is None else f"Scenario {scenario[0]}"
+        title = "Closed loop" if isinstance(result, ClosedLoopResult) else title
         top, bottom = (
             guarded("answer", partial(answer.of_result, view)),
             guarded("devices", partial(answer.device_table, view)),

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...feeder.arrays import RealArray
 from ...profiles.table import Profiles
-from .chart import Spec, axis, faint, numbers
+from .chart import Spec, axis, faint, numbers, significant
 
 MOST_STEPS = 750  # a month of hours, or a week of quarter hours
 _SPANS_MINUTES = {"quarter hour": 15, "hour": 60, "day": 1440, "week": 10080}
@@ -43,11 +43,17 @@ class Timeline:
         """For a chart's note, where a step is more than one period."""
         return f" Each step is the {what} of {self.span}." if self.grouped else ""
 
-    def steps(self, name: str, values: RealArray, colour: str, width: float = 1.75, **more: Any) -> Spec:
+    def steps(
+        self, name: str, values: RealArray, colour: str, width: float = 1.75, log: bool = False, **more: Any
+    ) -> Spec:
         """From one value for each step."""
         line = {"color": colour, "width": width, "shape": "hv", "dash": more.pop("dash", "solid")}
-        y = numbers(np.append(values, values[-1]))
-        return {"type": "scatter", "mode": "lines", "name": name, "x": self.x, "y": y, "line": line, **more}
+        x, y = list(self.x), (significant if log else numbers)(np.append(values, values[-1]))
+        for k in reversed(range(1, len(y))):
+            if y[k] is None and y[k - 1] is not None:  # a step is drawn only up to a point
+                x.insert(k, x[k])
+                y.insert(k, y[k - 1])
+        return {"type": "scatter", "mode": "lines", "name": name, "x": x, "y": y, "line": line, **more}
 
     def band(self, name: str, lowest: Any, highest: Any, colour: str, opacity: float = 0.12, **more: Any) -> list[Spec]:
         """From two values for each period."""
