@@ -29,7 +29,8 @@ def test_lindist3flow_gives_the_voltages_of_the_published_matrices(tmp_path):
     loads = [
         f"new load.{k} bus1=b.{k} phases=1 kv=2.4018 kw={s.real} kvar={s.imag} {BAND}" for k, s in enumerate(kva, 1)
     ]
-    line = f"new line.coupled bus1=a bus2=b rmatrix={triangle(OHMS.real)} xmatrix={triangle(OHMS.imag)} cmatrix=[0|0 0|0 0 0]"
+    line = f"new line.coupled bus1=a bus2=b rmatrix={triangle(OHMS.real)} xmatrix={triangle(OHMS.imag)}"
+    line += " cmatrix=[0 | 0 0 | 0 0 0]"
     circuit = two_bus_circuit(extra="\n".join([line, "disable line.ab", "disable load.b", *loads]))
     result = study_of(tmp_path, circuit).solve(formulation="lindist3flow")
 

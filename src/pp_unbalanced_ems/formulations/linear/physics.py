@@ -10,7 +10,6 @@ import pyomo.core as pyo
 from ...errors import SolveError
 from ...solvers.delegation import delegating
 from ...solvers.options import Budget, Solver
-from ...solvers.rounding import rounded
 from ..base import ConflictError, Multipliers, Problem, Solution
 from ..explicit import TOLERANCE_PU, ExplicitPhysics, Start, broken_constraints, fixed
 from .equations import Equations
@@ -70,15 +69,8 @@ class LinearPhysics(ExplicitPhysics):
         return solution, start
 
     def _corrected(self, model: pyo.Block, solver: Solver, start: Start, x: np.ndarray, gap: float) -> Solution:
-        """The exact optimum under the linear model's decisions, or under any if those cannot keep the limits.
-
-        A battery's direction and the like are no decisions: they follow from its power, and stay free.
-        """
-        program = start.compiled.program
-        halfway = np.where(program.integer, np.clip(0.5, program.lower, program.upper), x)
-        decides = program.integer & ((program.cost != 0) | np.isin(np.arange(len(x)), start.plant.columns))
-        decides |= rounded(program, halfway)[1]
-        decisions = [start.compiled.variables[k] for k in np.flatnonzero(decides)]
+        """The exact optimum under the linear model's integer decisions, or under any if those break a limit."""
+        decisions = [start.compiled.variables[k] for k in np.flatnonzero(start.compiled.program.integer)]
         if decisions:
             try:
                 with fixed(decisions):

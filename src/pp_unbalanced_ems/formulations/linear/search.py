@@ -221,7 +221,8 @@ class LazySearch:
 def _distinct(rows: RealArray) -> IntArray:
     """Neighbouring nodes give nearly the same row: keep those that no earlier one stands for."""
     unit = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-    parallel, kept = unit @ unit.T > _PARALLEL, []
+    parallel = unit @ unit.T > _PARALLEL
+    kept: list[int] = []
     for k in range(len(rows)):
         if not parallel[k, kept].any():
             kept.append(k)
