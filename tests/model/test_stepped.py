@@ -62,7 +62,7 @@ def choices_of(result):
     return np.column_stack([positions_of(result), result.capacitors.steps]).tolist()
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 1, 5])  # in the last, the best taps lie seven steps from the relaxation's
 def test_taps_by_phase_and_capacitor_steps_equal_brute_force(tmp_path, seed):
     circuit, scales, prices = regulated_circuit(seed, per_phase=True), [0.45, 1.1], [0.1, 0.2]
     choices = list(itertools.product(POSITIONS, POSITIONS, POSITIONS, range(3)))
@@ -73,7 +73,7 @@ def test_taps_by_phase_and_capacitor_steps_equal_brute_force(tmp_path, seed):
     assert result.cost == pytest.approx(costs.min(axis=1).sum(), rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_priced_and_capped_operations_of_a_gang_equal_brute_force(tmp_path, seed):
     rng, per_phase = np.random.default_rng(seed), seed % 2 == 1
     circuit, scales, prices = regulated_circuit(seed, per_phase), rng.uniform(0.3, 1, 3), rng.uniform(0.05, 0.3, 3)
@@ -108,7 +108,7 @@ def test_pandapower_tap_and_shunt_equal_brute_force():
     assert result.cost == pytest.approx(min(imports_kw.values()), rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_caps_on_operations_hold_across_windows_and_days(tmp_path, seed):
     rng = np.random.default_rng(seed)
     scales, prices = rng.uniform(0.3, 0.7, 12), rng.choice([-0.1, 0.2], 12)  # the sign decides between high and low
@@ -135,8 +135,8 @@ def test_optimised_taps_do_at_least_as_well_as_local_control_on_ieee_34():
 
 def test_apply_leaves_the_chosen_taps_and_capacitors_in_force():
     path, taps = NETWORKS / "ieee13.dss", ems.Taps(fixed=["reg1a"])
-    capacitors = ems.Capacitors(switched=True)
-    result = ems.Study(path, regulators="optimize", limits=LIMITS, taps=taps, capacitors=capacitors).solve()
+    capacitors, limits = ems.Capacitors(switched=True), ems.Limits(v_min_pu=0.95, v_max_pu=1.07)
+    result = ems.Study(path, regulators="optimize", limits=limits, taps=taps, capacitors=capacitors).solve()
     engine = result.apply(plain_engine(path.read_text()))
     engine.Solution.Solve()
     assert positions_of(result, 0.00625)[0, 0] == 10

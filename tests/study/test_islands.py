@@ -66,6 +66,18 @@ def test_battery_charges_ahead_of_the_outage_that_it_has_to_carry(tmp_path):
     assert result.devices.query("device == 'ess'").energy_kwh.to_numpy()[1:3] == pytest.approx([100, 0], abs=0.01)
 
 
+def test_load_is_shed_by_priority_on_the_phase_that_is_short(tmp_path):
+    circuit = two_bus_circuit(load_kw=90, extra=ON_PHASE_A.replace("kvar=20", "kvar=0"))
+    study = study_of(tmp_path, circuit, island=ems.Island(former="dg")).add(
+        ems.Generator(name="dg", bus="b", kva=210, cost_per_kwh=0.1),
+        ems.Shedding(name="vital", loads=["b"], price=10),
+        ems.Shedding(name="rest", price=1),
+    )
+    result = study.solve()
+    assert result.status == "optimal"
+    assert result.devices.set_index("device").p_kw[["vital", "rest"]].tolist() == pytest.approx([0, 20], abs=1e-2)
+
+
 def test_committed_former_runs_while_islanded(tmp_path):
     study = study_of(tmp_path, two_bus_circuit(), {"price": [0.1] * 3}, island=ems.Island(former="dg", periods=[1]))
     result = study.add(ems.Generator(name="dg", bus="b", kva=200, kw_min=20, startup_cost=5, cost_per_kwh=1)).solve()

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from . import topology
 from .arrays import GROUND, BoolArray, ComplexArray, IntArray, Pattern, RealArray
-from .elements import Branch, CapacitorBank, Nodes, Switch, Tap
+from .elements import Branch, CapacitorBank, Held, Nodes, Switch, Tap
 from .loads import LoadSet
 
 
@@ -18,6 +18,8 @@ class Feeder:
     Its *settings* are the ratio of every tap and the steps in service of every capacitor bank, followed by
     the state of every switch. No state of the switches may leave a live node without a source.
     """
+
+    held: Held | None = None
 
     def __init__(
         self,
@@ -74,6 +76,10 @@ class Feeder:
         chosen = np.array([branch.kind in kinds for branch in self.branches])
         return np.flatnonzero(chosen[self.conductor_branch] & (self.conductor_nodes != GROUND))
 
+    def branch_of_setting(self, k: int) -> int:
+        """Of a tap or a capacitor bank."""
+        return self.taps[k].branch if k < len(self.taps) else self.capacitors[k - len(self.taps)].branch
+
     def open_switches(self, settings: RealArray) -> list[Switch]:
         return [switch for switch, on in zip(self.switches, settings[self.first_switch :], strict=True) if not on]
 
@@ -95,7 +101,7 @@ class Feeder:
     def branch_derivatives(self, settings: RealArray, k: int) -> tuple[int, ComplexArray, ComplexArray]:
         """The branch that setting k changes, and the first and second derivatives of its admittance."""
         for switch in self.open_switches(settings):
-            if switch.branch == [*self.taps, *self.capacitors][k].branch:
+            if switch.branch == self.branch_of_setting(k):
                 return switch.branch, 0 * switch.open_admittance, 0 * switch.open_admittance
         if k >= len(self.taps):
             bank = self.capacitors[k - len(self.taps)]

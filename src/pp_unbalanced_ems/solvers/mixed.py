@@ -91,8 +91,8 @@ class _Choices:
     def branch(self, rounds: int, lean: bool = False) -> None:
         """Outer approximation: the tree's bound holds for the convex program, since tangents lie below it."""
         outer = OuterApproximation(self.program)
-        for answer in filter(None, [self.relaxed, self.best]):
-            outer.touch(answer.x)
+        for known in filter(None, [self.relaxed, self.best]):
+            outer.touch(known.x)
         for done in range(rounds):
             start = None if self.best is None else outer.lifted(self.best.x)
             limited = start is not None and not self.budget.insists

@@ -28,7 +28,8 @@ class Periods:
 
     def __init__(self, program: Program) -> None:
         self._program = program
-        self._lower, self._upper, self._absorbed = tight_bounds(program) or (program.lower, program.upper, False)
+        untouched = program.lower, program.upper, np.zeros(len(program.row_lower), dtype=bool)
+        self._lower, self._upper, self._absorbed = tight_bounds(program) or untouched
         self.free: BoolArray = self._upper > self._lower
         cones = sp.csr_array(abs(program.cone_squares) + abs(program.cone_rows))
         self.of_columns = _spread(program, sp.vstack([program.rows, cones], format="csr"))

@@ -59,7 +59,7 @@ class Plant:
             power_kva = _delivered_kva(own, expected.device, forecast, placed.device, window)
             assets[placed.device.name] = replace(own, power_kva=power_kva)
         settings = planned.settings.copy()
-        settings[case.feeder.first_switch :] = case.islanding.settings(settings[:, 0], window.span)[
+        settings[case.feeder.first_switch :] = case.islanding.settings(settings[:, 0].tolist(), window.span)[
             case.feeder.first_switch :
         ]
         written = replace(planned, assets=assets, settings=settings, marginals=(), currents=None, losses_kw=None)
@@ -179,7 +179,10 @@ def _delivered_kva(own: AssetPlan, expected: Device, forecast: Window, device: D
         for bound, end in zip(device.box(window), ends, strict=True)
     ]
     parts = []
-    for planned, total in ((own.power_kva.real, np.clip(kw, *box[:2])), (own.power_kva.imag, np.clip(kvar, *box[2:]))):
+    for planned, total in (
+        (own.power_kva.real, np.clip(kw, box[0], box[1])),
+        (own.power_kva.imag, np.clip(kvar, box[2], box[3])),
+    ):
         # A change is shared as the setpoint is, or equally where the phases' setpoints add up to nothing.
         sizes = np.abs(planned) + 1e-9
         parts.append(planned + (total - planned.sum(axis=0)) * sizes / sizes.sum(axis=0))

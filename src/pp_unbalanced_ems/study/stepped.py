@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from ..errors import EmsWarning, InputError, some_of, suggest
 from ..feeder.network import Feeder
+from ..feeder.settling import Controls
 from ..model.stepped import Capacitors, Gang, Movable, Stepped, Taps
 from ..simulators.base import Simulator
 
@@ -27,6 +28,16 @@ def switch_capacitors(simulator: Simulator, capacitors: Capacitors | None) -> Si
     if partly := [name for name in names if name not in banks]:
         raise capacitors.refuse(f"{some_of(partly)} stands between two of its steps, or is open on some phases only.")
     return switched
+
+
+def own_controls(simulator: Simulator, regulators: str) -> Controls:
+    """Where the study moves the taps, the controls only serve the case without control, so a fault in one can pass."""
+    try:
+        return Controls() if regulators == "fixed" else simulator.controls
+    except InputError:
+        if regulators == "local":
+            raise
+        return Controls()
 
 
 def movable_equipment(
@@ -67,7 +78,7 @@ def _gangs(feeder: Feeder, rules: Stepped, units: Sequence[Gang]) -> list[Gang]:
     if rules.ganged is True:
         by_buses: dict[frozenset[str], list[int]] = {}
         for k in (k for k in range(len(units)) if k not in fixed):
-            branch = feeder.branches[[*feeder.taps, *feeder.capacitors][units[k].settings[0]].branch]
+            branch = feeder.branches[feeder.branch_of_setting(units[k].settings[0])]
             by_buses.setdefault(frozenset(feeder.nodes.bus[n] for n in branch.nodes if n >= 0), []).append(k)
         groups = list(by_buses.values())
     elif rules.ganged:

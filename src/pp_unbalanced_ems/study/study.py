@@ -14,7 +14,6 @@ from ..devices.base import Device
 from ..devices.grid import Grid
 from ..devices.shedding import Shedding
 from ..errors import EmsWarning, InputError, SolveError, suggest
-from ..feeder.settling import Controls
 from ..feeder.voltages import VoltageView
 from ..formulations.base import Formulation
 from ..formulations.registry import FORMULATIONS, find_formulation
@@ -57,7 +56,7 @@ from .microgrids import by_admm, islands_of, refusal_of_admm, resolve_microgrids
 from .scenarios import Actual, Scenario, futures_of
 from .settings import Loads, Settings
 from .size import check_size
-from .stepped import movable_equipment, switch_capacitors
+from .stepped import movable_equipment, own_controls, switch_capacitors
 
 _folder: ContextVar[Path] = ContextVar("folder", default=Path())  # that relative paths start from
 
@@ -316,7 +315,7 @@ class Study:
             )
         self._check_size(formulation)
         simulator.check_devices(self._fleet.placed)
-        controls = Controls() if settings.regulators == "fixed" else simulator.controls
+        controls = own_controls(simulator, settings.regulators)
         islands = [*settings.island, *islands_of(self._couplings, simulator.feeder, self._fleet.placed, self._profiles)]
         feeder, controls, islanding = resolve_islands(
             islands, simulator.feeder, controls, self._fleet.placed, self._profiles, self._shares_feeder

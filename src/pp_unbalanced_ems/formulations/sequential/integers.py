@@ -28,7 +28,7 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         return replace(relaxed, point=replace(relaxed.point, x=x)), 0.0
 
     found: dict[bytes, Iterate] = {}
-    current, bound = relaxed, -np.inf
+    current, bounds = relaxed, dict[int, float]()  # by the id of the best point at the time
     doubts, leeway_pu = _doubts(search), None
 
     def best() -> Iterate:
@@ -36,7 +36,7 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
 
     def gap() -> float:
         floor = search.merit(relaxed) if relaxed.converged else -np.inf
-        return relative_gap(search.merit(best()), max(bound, floor), program)
+        return relative_gap(search.merit(best()), max(bounds.get(id(best()), floor), floor), program)
 
     def visit(about: Iterate, answer: Answer, kept: BoolArray) -> Iterate:
         key = (answer.x[whole] + 0.0).tobytes()
@@ -50,7 +50,8 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         about, current = current, visit(current, answer, kept)
         # A model's bound is no better than the model, whose error shows at the choice that it made.
         error, seen = abs(search.merit(current) - answer.objective), current is best()
-        bound = answer.bound - error if seen or about is best() else -np.inf
+        if about is best() or (seen and id(current) not in bounds):
+            bounds[id(best())] = answer.bound - error
         if not budget.seconds_left:
             break
         if current is about and not seen:
@@ -68,7 +69,7 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
 
 
 def _doubts(search: Search) -> list[float]:
-    """A local model may shut out a choice that is far away, or that just keeps a limit: the leeways to try them with."""
+    """A local model may shut out a choice that is far away, or that just keeps a limit. Leeways to try them."""
     program, columns = search.program, search.plant.columns
     if not 0 < np.count_nonzero(program.integer[columns]) <= _FEW_CONTROLS:
         return []
