@@ -98,3 +98,7 @@ class Device(Asset):
     def uncontrolled_kva(self, window: Window) -> ComplexArray:
         """Its power in each period if nobody schedules it."""
         return np.zeros(window.length, dtype=complex)
+
+    def uncontrolled_pu(self, window: Window) -> RealArray | None:
+        """The voltage that it then holds with its reactive power, if any."""
+        return None

@@ -61,6 +61,7 @@ class Tap:
     min_pu: float
     max_pu: float
     step_pu: float
+    of_source: bool = False  # it moves freely in every study, and the source's voltage is its square
 
     @property
     def neutral_pu(self) -> float:
@@ -79,6 +80,15 @@ class CapacitorBank:
     @cached_property
     def steps(self) -> int:
         return int(np.shape(self.admittances)[0]) - 1
+
+
+@dataclass(frozen=True)
+class Held:
+    """Where gens hold the voltage of a balanced network."""
+
+    nodes: BoolArray  # (nodes,)
+    voltages: ComplexArray  # (nodes,), of the network as it stands
+    gain_pu: float  # reactive power for each pu of voltage: a droop that is stiff beside the gens' size
 
 
 @dataclass(frozen=True)

@@ -122,10 +122,14 @@ class PowerFlow:
     ) -> OperatingPoints:
         """Periods with the same settings share one factorisation. Newton's method takes those left over."""
         voltages = np.empty((len(self.feeder.nodes), demand.shape[1]), dtype=complex)
+        held = self.feeder.held  # the fixed point would walk away from the solution that its gens hold
+        if held is not None and start is None:
+            start = np.tile(held.voltages[:, None], demand.shape[1])
         with np.errstate(all="ignore"):
             for matrices, periods in self._groups(settings):
                 first = np.tile(matrices.open_circuit[:, None], len(periods)) if start is None else start[:, periods]
-                solved = self._fixed_point(matrices, demand[:, periods], injections[:, periods], first)
+                powers = demand[:, periods], injections[:, periods]
+                solved = self._fixed_point(matrices, *powers, first) if held is None else np.nan * first
                 for k in np.flatnonzero(np.isnan(solved).any(axis=0)):
                     t = periods[k : k + 1]
                     solved[:, k] = self._newton(matrices, demand[:, t], injections[:, t], first[:, k])

@@ -4,6 +4,7 @@ import numpy as np
 
 from ..devices.window import Window
 from ..feeder.arrays import BASE_KVA
+from ..feeder.droop import HoldingFlow
 from ..feeder.powerflow import OperatingPoints
 from ..feeder.settling import Controls, ControlState, settle
 from .case import Case
@@ -22,11 +23,14 @@ def uncontrolled_flows(case: Case, window: Window, start: ControlState) -> tuple
         ],
         dtype=complex,
     ).reshape(-1, window.length)
+    flow, devices = case.flow, [placed.device for placed in case.placed for _ in placed.injections]
+    held_pu = {k: pu for k, device in enumerate(devices) if (pu := device.uncontrolled_pu(window)) is not None}
+    if held_pu and case.feeder.held is not None:
+        flow = HoldingFlow(flow, held_pu)
+        injections[list(held_pu)] = injections[list(held_pu)].real + 1j * np.array(list(held_pu.values()))
     demand, controls = case.demand.during(window.span), Controls() if case.regulators == "fixed" else case.controls
     settings = case.islanding.settings(start.settings, window.span)
     if controls:
-        history = settle(
-            case.flow, controls, start, demand, injections, window.clock_hours + window.step_hours, settings
-        )
+        history = settle(flow, controls, start, demand, injections, window.clock_hours + window.step_hours, settings)
         return history.points, history.states[-1]
-    return case.flow.solve(demand, injections, settings), start
+    return flow.solve(demand, injections, settings), start

@@ -1,5 +1,6 @@
 """The sequential formulation's side of a Pyomo model: one free variable for each quantity that the model uses."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -8,7 +9,7 @@ import numpy as np
 import pyomo.core as pyo
 from threadpoolctl import threadpool_limits
 
-from ...feeder.arrays import RealArray
+from ...feeder.arrays import BASE_KVA, RealArray
 from ...feeder.limits import Limit, LimitSet
 from ...feeder.powerflow import DivergedError
 from ...feeder.quantities import Power, Quantity
@@ -17,6 +18,7 @@ from ...solvers.conflicts import Conflict, find_conflicts
 from ...solvers.delegation import delegating
 from ...solvers.options import Budget, Solver
 from ..base import ConflictError, Formulation, Multipliers, Physics, Problem, Solution
+from .drooping import Drooping
 from .integers import settle_integers
 from .iteration import DevicesInfeasibleError, Iterate, Search
 from .local_controls import LocalControls
@@ -34,7 +36,8 @@ class Sequential(Formulation):
 
 class _SequentialPhysics(Physics):
     def __init__(self, block: pyo.Block, problem: Problem) -> None:
-        self._problem = problem
+        self._block, self._problem = block, problem
+        self._sizes: dict[int, float] = {}  # of variables, by their id
         self._quantities: list[Quantity] = []
         self._numbers: dict[int, int] = {}
         self._linked = block.quantity = pyo.Var(pyo.Any, dense=False)
@@ -46,6 +49,20 @@ class _SequentialPhysics(Physics):
         return self._linked[number, period]
 
     def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
+        if self._problem.flow.feeder.held is None:
+            return self._solve_model(model, solver, before, shift)
+        # Only for this solve: other formulations share the model, and take a gen's Q as it is.
+        block = self._block.drooping = pyo.Block()
+        try:
+            drooping, inner, first = Drooping(block, self._problem), copy.copy(self), len(self._quantities)
+            inner._problem, inner._sizes = drooping.problem, drooping.sizes
+            inner._quantities = [*self._quantities, *drooping.quantities]
+            inner._linked = dict(self._linked.items()) | {(first + g, t): v for (g, t), v in block.voltage_pu.items()}
+            return drooping.plain_solution(inner._solve_model(model, solver, before, shift))
+        finally:
+            self._block.del_component(block)
+
+    def _solve_model(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
         problem = self._problem
         budget = Budget.of(solver, problem.default_gap)
         # The matrices are small: threads only get in each other's way.
@@ -65,6 +82,7 @@ class _SequentialPhysics(Physics):
             quantity = self._quantities[number]
             is_power = isinstance(quantity, Power)
             sizes[id(variable)] = typical_kw if is_power else float(np.abs(quantity.weights).max())
+        sizes |= self._sizes
         return compile_model(model, "sequential", len(problem.periods), [*controls, *self._linked.values()], sizes)
 
     def _solve(self, compiled: Compiled, budget: Budget, before: Solution | None, shift: int) -> Solution:
@@ -113,6 +131,13 @@ def _first_point(search: Search) -> Point:
     program, plant = search.program, search.plant
     x = program.centre.copy()
     point = plant.evaluate(x)
+    if plant.problem.flow.feeder.held is not None and len(periods := point.flows.diverged):
+        # Gens that share the load, where the slack alone cannot make up for its change.
+        columns, load_kw = plant.active_columns[:, periods], BASE_KVA * plant.problem.demand.real.sum(axis=0)[periods]
+        lower = program.lower[columns].clip(-program.scale[columns])
+        room = program.upper[columns].clip(max=program.scale[columns]) - lower
+        x[columns] = lower + room * np.clip((load_kw - lower.sum(axis=0)) / room.sum(axis=0).clip(1e-9), 0, 1)
+        point = plant.evaluate(x)
     for share in (0.0, 0.3, 0.7):
         if len(periods := point.flows.diverged):
             columns = plant.columns[periods]

@@ -24,6 +24,7 @@ class Unit(Device):
     voltage_pu: Series | None = None  # which it holds
     standing_kw: Series = 0.0  # its power in a plain power flow
     standing_kvar: Series = 0.0
+    standing_pu: Series | None = None  # which a gen holds there
 
     def build(self, block: pyo.Block, window: Window, state: State) -> None:
         if self.kva is not None:
@@ -38,6 +39,9 @@ class Unit(Device):
 
     def uncontrolled_kva(self, window: Window) -> ComplexArray:
         return self.series(window, "standing_kw") + 1j * self.series(window, "standing_kvar")
+
+    def uncontrolled_pu(self, window: Window) -> RealArray | None:
+        return None if self.standing_pu is None else self.series(window, "standing_pu")
 
     def as_generator(self, kva: float | None) -> Generator:
         """With the same bounds and costs, for a study that commits it. Without a rating, one that its bounds fit in."""

@@ -27,7 +27,7 @@ class Holding:
         self._source_currents = (feeder.gather @ feeder.norton)[::3]
         self._live = feeder.live[::3]
         self._slack = self._source_currents != 0
-        self._last = self._flat_start()
+        self._last = self.flat_start()
 
     def solve(self, demand: ComplexArray, injected: ComplexArray, held_pu: RealArray) -> tuple[ComplexArray, RealArray]:
         """The (nodes,) voltages and each gen's reactive power, or NaN. `injected` is by bus, the gens' P included."""
@@ -68,7 +68,7 @@ class Holding:
         by_bus = sp.csr_array((np.ones(len(buses)), (buses, np.arange(len(buses)))), shape=(len(size), len(buses)))
         return [by_bus @ part[:, 0] / 3 for part in parts]
 
-    def _flat_start(self) -> ComplexArray:
+    def flat_start(self) -> ComplexArray:
         """1 pu at the angles that sources and transformers give without load, shunts and line charging."""
         rows, columns, entries = [np.arange(len(self._live))], [np.arange(len(self._live))], [~self._live + 0j]
         for branch in self._feeder.branches:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...feeder.arrays import ComplexArray, RealArray
+from ...feeder.elements import Held
 from ...feeder.network import Feeder
 from . import checks
 from .branches import Branches
@@ -16,9 +17,12 @@ from .holding import Holding
 from .loads import SCALED, FixedElements
 from .powers import TABLES, bus_shares, controllable, drawn_mva
 from .record import take_back
+from .sequences import ROTATION
 from .series import Values, read_series
 from .tables import BASE_MVA, Net, numbers, refuse, snapshot
 from .units import Units, running_gens
+
+_DROOP_GAIN = 10.0  # times a gen's share of the net's power
 
 
 class Reading:
@@ -44,12 +48,14 @@ class Reading:
         throughput_mva = self._throughput_mva()
         self.branches = Branches(net, buses, self.three_phase, throughput_mva)
         self.feeder = self.feeder_with(self.fixed)
-        self.units = Units(self.values, buses, self.branches, self._gen_mvar(), 1e4 * max(throughput_mva, 1.0))
+        gen_mvar, self.feeder.held = self._hold_gens(throughput_mva)
+        self.units = Units(self.values, buses, self.branches, gen_mvar, 1e4 * max(throughput_mva, 1.0))
 
     def with_banks(self, names: Collection[str]) -> "Reading":
         other = copy.copy(self)
         other.branches = Branches(self.net, self.buses, self.three_phase, self._throughput_mva(), names)
         other.feeder = other.feeder_with(self.fixed)
+        other.feeder.held = self.feeder.held
         return other
 
     def feeder_with(self, fixed: FixedElements) -> Feeder:
@@ -83,10 +89,11 @@ class Reading:
         voltages, reactive_pu = (np.column_stack(part) for part in zip(*flows, strict=True))
         return voltages, BASE_MVA * reactive_pu
 
-    def _gen_mvar(self) -> RealArray:
+    def _hold_gens(self, throughput_mva: float) -> tuple[RealArray, Held | None]:
+        """The (running gens, periods) Mvar of a plain power flow, and what the feeder must know of its gens."""
         running, hubs = running_gens(self.buses), self.buses.of("gen")
         if not running.any():
-            return np.zeros((0, 1))
+            return np.zeros((0, 1)), None
         held_pu = self.values("vm_pu", "gen")
         unusable = ~(held_pu > 0).all(axis=1) | np.isnan(drawn_mva(self.values, "gen")).any(axis=(1, 2))
         refuse(self.net, "gen", running & unusable, "it needs a p_mw and a positive vm_pu.")
@@ -98,7 +105,14 @@ class Reading:
         refuse(self.net, "gen", at_odds, "another gen or an ext_grid holds its bus at another vm_pu.")
         periods = 1 if self.values.steps is None else len(self.values.steps)
         demand = self.fixed.demand(self.values, periods, None, self.standing_scale).during(slice(None))
-        return np.nan_to_num(self.held_flows(self.values, self.feeder, demand, units=True)[1])
+        voltages, mvar = self.held_flows(self.values, self.feeder, demand, units=True)
+        held = np.setdiff1d(hubs[running], self.buses.slack)
+        if not len(held):
+            return np.nan_to_num(mvar), None
+        solved = voltages[:, ~np.isnan(voltages).any(axis=0)]
+        start = solved[:, 0] if solved.size else np.outer(Holding(self.feeder, held).flat_start(), ROTATION).ravel()
+        gain_pu = _DROOP_GAIN * max(throughput_mva, 1e-3) / len(held) / (BASE_MVA / 3)
+        return np.nan_to_num(mvar), Held(np.isin(np.arange(len(start)) // 3, held), start, gain_pu)
 
     def _throughput_mva(self) -> float:
         """The order of the power that the sources may have to carry."""

@@ -94,13 +94,14 @@ class Units:
         free = controllable(net, "gen") & np.asarray(np.isfinite(np.hstack(bounds[:2])).any(axis=1))
         profiled = values.varies("gen", "p_mw", "scaling")
         for mvar, row in zip(gen_mvar, np.flatnonzero(running).tolist(), strict=True):
-            box, keys = [bound[row] for bound in bounds], dict[str, Any]()
+            box = [bound[row] for bound in bounds]
+            keys: dict[str, Any] = {"standing_pu": self._series(f"gen.{net.gen.index[row]}", "vm_pu", held_pu[row])}
             if free[row]:
                 box[:2] = _up_to_available(box[0], box[1], standing_kw[row], profiled[row])
             else:
                 box[:2] = standing_kw[row], standing_kw[row]
                 if hubs[row] not in self._held:
-                    keys["voltage_pu"] = self._series(f"gen.{net.gen.index[row]}", "voltage_pu", held_pu[row])
+                    keys["voltage_pu"] = keys["standing_pu"]
                     self._held.add(hubs[row])
             keys["kva"] = rating_kva[row] if free[row] and not np.isfinite(box[3] - box[2]).all() else None
             self._place("gen", row, np.ones(3, dtype=bool), standing_kw[row] + 1000j * mvar, box, **keys)
