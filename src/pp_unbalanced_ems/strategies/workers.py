@@ -79,7 +79,8 @@ class Workers:
             started = time.perf_counter()
             answer = run_here(function, shared, item)
             seconds = time.perf_counter() - started
-            spent, self._seconds_here = spent + seconds, self._seconds_here + seconds
+            spent += seconds
+            self._seconds_here += seconds * (len(listed) > 1)  # only what could have been spread
             if on_done is not None:
                 on_done(k, answer)
             yield answer
