@@ -96,14 +96,17 @@ class DaskPool:
         self.size = max(len(self._client.nthreads()), 1)
 
     def publish(self, job: bytes) -> tuple[str, Any]:
+        self._check_connection()
         # Unlike scattered data, the result of a task outlives the worker that held it.
         return label(job), self._client.submit(bytes, job, key=f"pp-ems-job-{label(job)}")
 
     def submit(self, published: tuple[str, Any], item: bytes) -> "Future[bytes]":
+        self._check_connection()
         return self._executor.submit(run_there, release(), *published, item)
 
     def withdraw(self, future: "Future[bytes]") -> None:
-        future.cancel()
+        if self._client.status == "running":
+            future.cancel()
 
     def can_retry(self, error: BaseException) -> bool:
         """Dask itself moves a lost worker's tasks to the others."""
@@ -120,3 +123,7 @@ class DaskPool:
     def close(self, abort: bool) -> None:
         if self._own:
             self._client.close()
+
+    def _check_connection(self) -> None:
+        if self._client.status != "running":
+            raise SolveError(f'The Dask scheduler "{self._address}" was lost.')

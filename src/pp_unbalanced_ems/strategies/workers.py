@@ -52,11 +52,6 @@ class Workers:
         if self._pool is not None:
             self._pool.close(abort=self._busy)
 
-    @property
-    def serial(self) -> bool:
-        """Whether all work is certain to stay in this process."""
-        return self._pool is None and not self._automatic
-
     def map(
         self,
         function: Callable[[Shared, Item], Answer],
