@@ -27,6 +27,7 @@ SYSTEMS = {
     "case30": {"peak_kw": 189_200, "units": [1, 21, 26, 12], "storage": 5, "pv": 18, "wind": 29, "var": [6, 7, 20]},
 }
 UNITS = [(0.30, 0.070, 4), (0.25, 0.085, 3), (0.20, 0.110, 2), (0.20, 0.140, 1)]  # share of the peak, cost, timers
+CO2_KG_PER_KWH = [0.90, 0.70, 0.50, 0.40]  # of those units; as in the paper, nothing else emits
 FREQUENCY = ems.Frequency(max_rocof_hz_per_s=1.0, max_deviation_hz=0.8)
 
 
@@ -72,6 +73,7 @@ def microgrid(system, step_hours, case="nominal", **keys):
         curve = ems.Curve(constant=0.1 * cost * kw, linear=cost, quadratic=0.1 * cost / kw)
         timers = {"min_up_hours": hours, "min_down_hours": hours, "ramp_kw_per_hour": 0.6 * kw}
         running = {"kw_min": 0.25 * kw, "startup_cost": 0.02 * kw, "initially_on": True, "cost_curve": curve}
+        running["co2_kg_per_kwh"] = CO2_KG_PER_KWH[k - 1]
         study.add(
             ems.Generator(name=f"G{k}", bus=bus, kw=kw, kva=kw / 0.9, pf_min=0.95, inertia_s=5, **timers, **running)
         )
