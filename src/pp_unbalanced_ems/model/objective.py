@@ -37,7 +37,7 @@ class Objective(Parameters):
         return {name: getattr(self, name) for name in TERMS}
 
     def of_money(self, price_per_kwh: float) -> float:
-        """What a window leaves to the next is priced in money; a kWh is worth as much in the terms that count energy."""
+        """What a window leaves to the next is priced in money; a kWh is worth as much in the terms of energy."""
         return self.cost + (self.losses + self.emissions) / price_per_kwh
 
 
