@@ -190,8 +190,10 @@ class Result:
 
     @cached_property
     def uncontrolled(self) -> Uncontrolled | None:
-        """None if the network has no power flow without control."""
+        """None if the network has no power flow without control, as an island has none."""
         case, start = self._case, self._case.first_carry.controls
+        if any(island.islanded[: self._plan.periods].any() for island in case.islanding.islands):
+            return None
         limits = LimitSet(case.feeder, [limit for limit in case.limits if limit.family == "voltage"])
         wires, cost, losses_kw, violation_pu = case.feeder.conductors_of_kind("line", "transformer"), 0.0, 0.0, 0.0
         for first in range(0, self._plan.periods, 96):
