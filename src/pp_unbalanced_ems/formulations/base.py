@@ -55,6 +55,7 @@ class Problem:
     reach_kw: float  # no power in the network comes near it
     served: Sequence[ServedLoads] = ()
     chosen: Sequence[ChosenSetting] = ()
+    explore: bool = field(default=True, kw_only=True)  # False keeps a local method at the optimum nearest to its start
 
     @property
     def periods(self) -> range:

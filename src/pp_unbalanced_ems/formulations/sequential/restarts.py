@@ -15,6 +15,8 @@ _GUIDE = 30.0  # looseness of the trials
 
 def try_other_optima(search: Search, found: Iterate) -> Iterate:
     """`found`, or a better optimum reached from other reactive powers."""
+    if not search.plant.problem.explore:
+        return found
     rewarded = found.weights[: search.links.quantity.max(initial=-1) + 1].any(axis=0)
     periods = np.flatnonzero(found.concave & rewarded)
     if not len(periods) or not search.plant.reactive_columns.size or not search.is_feasible(found):

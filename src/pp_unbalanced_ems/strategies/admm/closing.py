@@ -1,6 +1,7 @@
 """The whole network with the microgrids held at their own schedules, which gives the plan and tells if it is feasible."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pyomo.core as pyo
@@ -10,7 +11,7 @@ from ...feeder.arrays import RealArray
 from ...model.case import Carry, Case
 from ...model.microgrid_model import MicrogridModel
 from ...model.window_model import WindowModel
-from .operator import Operator
+from .operator import Operator, near_the_start
 
 _STAYING = 20.0  # typical prices, for each kWh by which a former leaves its schedule
 
@@ -24,8 +25,8 @@ def close(
     price: float,
 ) -> tuple[WindowModel, list[str]]:
     """Only the operator's devices are decided here. A former gives what its island draws, as it would in fact."""
-    window = operator.window
-    whole = WindowModel(case, window, carry)
+    window = replace(operator.window, profiles=case.profiles)
+    whole = WindowModel(case, window, carry, attach=near_the_start)
     assert operator.solved is not None
     for placed in operator.case.placed[: -len(models)]:
         _copy(operator.solved.model.device[placed.device.name], whole.model.device[placed.device.name])

@@ -33,7 +33,7 @@ from .penalty import Scales, adapted, rms
 
 _log = logging.getLogger(__name__)
 
-_RELAXED_LOOSENESS = 5.0
+_RELAXED_LOOSENESS = 2.0
 _MOST_REPAIRS = 12
 _OWN_WEIGHT = 1e-4  # of the operator's objective, while it looks for the nearest exchanges that it can carry
 
@@ -105,7 +105,7 @@ class Negotiator:
         shape = (2, int(self._ends[-1]), self._span.length)
         prices, nothing = np.zeros(shape), np.zeros(shape)
         prices[0] = self._scales.opening_prices
-        penalty = np.full(shape, self._scales.first_penalty)
+        penalty = nothing + self._scales.first_penalty
         standing = Standing(
             prices, penalty / 10, nothing, nothing, nothing, nothing * np.nan, (), self._operator.passive
         )

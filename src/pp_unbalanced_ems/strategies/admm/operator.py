@@ -9,8 +9,9 @@ import pyomo.core as pyo
 
 from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ...feeder.limits import Limit
-from ...formulations.base import OwnFlows
+from ...formulations.base import OwnFlows, Physics, Problem
 from ...model.case import Carry, Case
+from ...model.machines import physics_of
 from ...model.microgrid_model import cut_off
 from ...model.microgrids import Coupling
 from ...model.window_model import WindowModel
@@ -36,7 +37,7 @@ class Operator:
         `bands` are further limits on the voltages at the couplings.
         """
         case = replace(self.case, limits=[*self.case.limits, *bands]) if bands else self.case
-        built = WindowModel(case, self.window, self.carry, self.solved)
+        built = WindowModel(case, self.window, self.carry, self.solved, near_the_start)
         model, hours, sides = built.model, self.window.step_hours, range(len(terms))
         model.negotiation = pyo.Block(sides)
         pay = pyo.quicksum(self._add_terms(model, k, terms[k]) for k in sides)
@@ -96,6 +97,11 @@ class Operator:
         into_kva = (solution.own or OwnFlows.of(self.case.feeder, states)).power_kva
         for k, (coupling, placed) in enumerate(zip(self.case.couplings, self.exchanges, strict=True)):
             self.passive[k] = parts_of(coupling.passing_kva(into_kva) - injections[placed.device.name])
+
+
+def near_the_start(block: pyo.Block, case: Case, problem: Problem, connected: dict[int, Any]) -> Physics:
+    """Leaping between local optima would keep the iterations from settling."""
+    return physics_of(block, case, replace(problem, explore=False), connected)
 
 
 def _values(variable: Any, shape: tuple[int, ...]) -> RealArray:

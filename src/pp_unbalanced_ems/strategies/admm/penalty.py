@@ -11,9 +11,10 @@ from .operator import Operator
 from .options import Admm
 
 _TOLERANCE = 5e-3  # of a typical exchange
-_DUAL_TOLERANCE = 1e-2  # of a typical price
+_DUAL_TOLERANCE = 5e-3  # of a typical price
 _IMBALANCE = 3.0
 _STEP = 2.0
+_REACTIVE = np.array([1.0, 0.15])[:, None, None]  # the size of the prices of P and of Q, which mostly saves losses
 _RANGE = (0.02, 300.0)  # times the price over the exchange
 _PATIENT_ITERATIONS = 15  # with integers, before the penalty only rises
 
@@ -30,7 +31,7 @@ class Scales:
     price: float  # a typical one, in the objective's unit per kWh
     exchange_kva: float  # a typical one, on one phase
     tolerance_kva: float
-    first_penalty: float
+    first_penalty: RealArray  # (P and Q, 1, 1)
 
     @classmethod
     def of(cls, operator: Operator, options: Admm) -> "Scales":
@@ -41,7 +42,8 @@ class Scales:
         price = max(rms(prices), case.objective.of_money(window.energy_price_per_kwh) * window.energy_price_per_kwh / 4)
         price = price or max(case.objective.weights.values())
         size = float(np.mean([getattr(placed.device, "kva", 0.0) for placed in operator.exchanges])) / 16
-        return cls(prices, price, size, options.tolerance_kva or _TOLERANCE * size, options.penalty or price / size / 3)
+        penalty = _REACTIVE * (options.penalty or price / size / 3)
+        return cls(prices, price, size, options.tolerance_kva or _TOLERANCE * size, penalty)
 
     @property
     def firm_penalty(self) -> float:
@@ -57,7 +59,7 @@ def adapted(
     penalty: RealArray, apart: RealArray, moved: RealArray, prices: RealArray, scales: Scales, done: Sequence[Iteration]
 ) -> RealArray:
     """Residual balancing for P and for Q in each period: a limit that binds in one needs a stiffness that would slow all others."""
-    price = np.maximum(scales.price, np.abs(prices).max(axis=(0, 1)))
+    price = np.maximum(_REACTIVE * scales.price, np.abs(prices).max(axis=1, keepdims=True))
     primal = np.sqrt((apart**2).mean(axis=1, keepdims=True)) / scales.tolerance_kva
     dual = np.sqrt(((penalty * moved) ** 2).mean(axis=1, keepdims=True)) / (_DUAL_TOLERANCE * price)
     up, down = (primal > _IMBALANCE * dual) & (primal > 0.5), (dual > _IMBALANCE * primal) & (dual > 0.5)
