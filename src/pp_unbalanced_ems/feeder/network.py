@@ -67,6 +67,11 @@ class Feeder:
         # A star point that only loads touch
         self.dangling: BoolArray = self.live & ~topology.reached(bare, sources, loads.pairs[:0])
 
+    @property
+    def transformer_taps(self) -> Sequence[Tap]:
+        """Those of sources come after them."""
+        return [tap for tap in self.taps if not tap.of_source]
+
     def currents_of(self, branch: int) -> IntArray:
         """Where the branch's conductor currents stand in the state."""
         return len(self.nodes) + np.arange(self.first_conductor[branch], self.first_conductor[branch + 1])

@@ -50,6 +50,10 @@ class Capacitors(Stepped):
     switched: bool | tuple[Name, ...] = False  # further capacitors, which the network itself does not switch
 
 
+class SourceVoltages(Stepped):
+    kind: ClassVar[str] = "source_voltages"
+
+
 @dataclass(frozen=True)
 class Gang:
     """Some of the feeder's settings, each of which is zero + step·position."""
@@ -58,12 +62,13 @@ class Gang:
     settings: Sequence[int]
     zero: float
     step: float
-    lowest: int
-    highest: int
+    lowest: float
+    highest: float
+    whole: bool = True  # otherwise it moves freely
 
-    def position(self, settings: Sequence[float]) -> int:
-        mean = float(np.mean([settings[k] for k in self.settings]))
-        return min(max(round((mean - self.zero) / self.step), self.lowest), self.highest)
+    def position(self, settings: Sequence[float]) -> float:
+        position = (float(np.mean([settings[k] for k in self.settings])) - self.zero) / self.step
+        return min(max(round(position) if self.whole else position, self.lowest), self.highest)
 
 
 @dataclass(frozen=True)
@@ -87,7 +92,7 @@ def add_positions(
     block.position = pyo.Var(
         list(gangs),
         window.periods,
-        within=pyo.Integers,
+        within=pyo.Integers if own.gangs[0].whole else pyo.Reals,
         bounds=lambda _, name, __: (gangs[name].lowest, gangs[name].highest),
         initialize=lambda b, name, _: b.before[name],
     )
@@ -106,7 +111,7 @@ def add_positions(
 def _add_operations(block: pyo.Block, rules: Stepped, gangs: dict[str, Gang], window: Window, state: State) -> None:
     """operations[t] ≥ |position[t] - position[t-1]|."""
 
-    def bounds(_: pyo.Block, name: str, __: int) -> tuple[int, int]:
+    def bounds(_: pyo.Block, name: str, __: int) -> tuple[float, float]:
         span, most = gangs[name].highest - gangs[name].lowest, rules.max_operations_per_period
         return 0, span if most is None else min(span, most)
 
@@ -137,9 +142,10 @@ def start_from(block: pyo.Block, earlier: pyo.Block, shift: int) -> None:
     """The positions of a solved earlier window where the two overlap, and its last ones from there on."""
     for (name, t), position in block.position.items():
         if (name, t + shift) in earlier.position:
-            position.set_value(round(earlier.position[name, t + shift].value))
+            value = earlier.position[name, t + shift].value
+            position.set_value(round(value) if position.is_integer() else value, skip_validation=True)
         elif t:
-            position.set_value(block.position[name, t - 1].value)
+            position.set_value(block.position[name, t - 1].value, skip_validation=True)
 
 
 def positions_plan(block: pyo.Block, own: Movable, periods: int) -> AssetPlan:

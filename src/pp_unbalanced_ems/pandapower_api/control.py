@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from pandapower.control.basic_controller import Controller
+from pandapower.timeseries import DFData
 
 from ..devices.base import Device, State
 from ..errors import EmsWarning, InputError, some_of
@@ -17,7 +18,7 @@ from ..simulators.pandapower.tables import numbers
 from ..strategies.rolling import Horizon
 from ..study.stepping import Step, solve_step
 from ..study.study import Study
-from .run import require_net
+from .run import require_net, warn_of_idle_columns
 from .stored import from_plain, to_plain
 
 _FORMAT_VERSION = 1
@@ -45,7 +46,7 @@ class EmsControl(Controller):
         name: str | None = None,
         in_service: bool = True,
         order: float = 0,
-        level: int = 0,
+        level: int = -1,  # before the tap controllers, so that they see its setpoints
         index: int | None = None,
         **keys: Any,
     ) -> None:
@@ -60,10 +61,16 @@ class EmsControl(Controller):
         self.states: dict[str, State] = {}  # of the devices, after that period
         self.first_soc_percent: pd.Series | None = None  # which each battery must have again at the end
         self.lost: list[str] = []  # classes of the user's own that a JSON file could not hold
-        self._study(net)  # bad input is refused before the controller joins the net
+        self.periods = self._study(net)[1]._profiles.periods  # bad input is refused before the controller joins the net
+        warn_of_idle_columns(profiles, devices, keys)
         super().__init__(
             net, name=name, in_service=in_service, order=order, level=level, index=index, initial_run=False
         )
+
+    @property
+    def data_source(self) -> DFData:
+        """Without time steps, `run_timeseries` asks the first controller's for their number."""
+        return DFData(pd.DataFrame(index=range(self.periods)))
 
     def to_dict(self) -> dict[str, Any]:
         return {**to_plain(super().to_dict()), "format_version": _FORMAT_VERSION}

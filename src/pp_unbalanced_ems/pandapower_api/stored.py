@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 import pandas as pd
+from pandapower.timeseries import DFData
 
 from ..parameters import Parameters
 
@@ -17,6 +18,8 @@ _PACKAGE = import_module(__name__.partition(".")[0])
 
 
 def to_plain(value: Any) -> Any:
+    if isinstance(value, DFData):
+        return to_plain(value.df)
     if isinstance(value, Parameters) and getattr(_PACKAGE, type(value).__name__, None) is type(value):
         return {_KIND: "parameters", "class": type(value).__name__, "keys": to_plain(value.given())}
     if isinstance(value, pd.DataFrame | pd.Series) and isinstance(value.index, pd.DatetimeIndex):

@@ -43,8 +43,9 @@ def setpoint_table(feeder: Feeder, schedule: Schedule) -> pd.DataFrame:
 
 
 def tap_table(feeder: Feeder, schedule: Schedule) -> pd.DataFrame:
-    labels = {"transformer": [tap.transformer for tap in feeder.taps], "winding": [tap.winding for tap in feeder.taps]}
-    return long_table(labels, {"tap_pu": schedule.settings[: len(feeder.taps)]})
+    taps = feeder.transformer_taps
+    labels = {"transformer": [tap.transformer for tap in taps], "winding": [tap.winding for tap in taps]}
+    return long_table(labels, {"tap_pu": schedule.settings[: len(taps)]})
 
 
 def capacitor_table(feeder: Feeder, schedule: Schedule) -> pd.DataFrame:

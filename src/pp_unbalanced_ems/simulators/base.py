@@ -66,6 +66,10 @@ class Simulator(ABC):
         """A copy whose feeder may also switch these capacitors, given by the names of their branches."""
         raise NotImplementedError
 
+    def clock(self) -> Any:
+        """Profiles with the times of the network's own series, for a study to pick a range of; None without dates."""
+        return None
+
     def check_islands(self, islanding: Islanding) -> None:  # noqa: B027
         """Refuse islands that the simulator could not solve."""
 

@@ -5,6 +5,7 @@ from itertools import islice
 
 import numpy as np
 
+from ..devices.base import Device
 from ..feeder.arrays import ComplexArray, RealArray
 from ..feeder.limits import LimitSet
 from ..feeder.quantities import power_into_kva
@@ -134,6 +135,8 @@ class _Check:
                 missed, how = np.abs(native_kva - planned_kva), "from its setpoint"
                 if not case.formulation.exact:  # a former has no setpoint: it makes up for the model's error
                     missed[case.islanding.forming(asset.name, window.span)] = 0
+                    if isinstance(asset, Device) and asset.uncontrolled_pu(window) is not None:  # as does a gen's Q
+                        missed = np.maximum(abs((native_kva - planned_kva).real), asset.excess_kva(native_kva, window))
                 power_error_kva = max(power_error_kva, float(missed.max()))
             if not missed.max() <= slack_kva:
                 faults.append(

@@ -8,7 +8,7 @@ from dataclasses import replace
 from ..errors import EmsWarning, InputError, some_of, suggest
 from ..feeder.network import Feeder
 from ..feeder.settling import Controls
-from ..model.stepped import Capacitors, Gang, Movable, Stepped, Taps
+from ..model.stepped import Capacitors, Gang, Movable, SourceVoltages, Stepped, Taps
 from ..simulators.base import Simulator
 
 _ROUNDING = 1e-6  # of a step
@@ -43,10 +43,16 @@ def own_controls(simulator: Simulator, regulators: str) -> Controls:
 def movable_equipment(
     feeder: Feeder, regulators: str, taps: Taps | None, capacitors: Capacitors | None
 ) -> list[Movable]:
+    ranges = [
+        Gang(tap.transformer, [k], 0.0, 1.0, tap.min_pu, tap.max_pu, whole=False)
+        for k, tap in enumerate(feeder.taps)
+        if tap.of_source
+    ]
+    sources = [Movable(SourceVoltages(), ranges)] if ranges else []
     if regulators != "optimize":
         for rules in filter(None, (taps, capacitors)):
             raise rules.refuse(f'it takes effect only with regulators = "optimize", and that is "{regulators}".')
-        return []
+        return sources
     windings = []
     for k, tap in enumerate(feeder.taps):
         twice = sum(other.branch == tap.branch for other in feeder.taps) > 1
@@ -68,7 +74,7 @@ def movable_equipment(
             EmsWarning,
             stacklevel=3,
         )
-    return movable
+    return movable + sources
 
 
 def _gangs(feeder: Feeder, rules: Stepped, units: Sequence[Gang]) -> list[Gang]:

@@ -112,6 +112,9 @@ class Study:
         listed = [device for kind, entries in devices.items() for device in devices_of_kind(kind, entries)]
 
         network, profiles = take_element_profiles(network, profiles, _folder.get())
+        if profiles is None and (start is not None or end is not None):
+            network = open_network(network, _folder.get())
+            profiles = network.clock()
         given = None
         if profiles is not None:
             given = read_profiles(profiles, folder=_folder.get(), step_minutes=step_minutes, start=start, end=end)

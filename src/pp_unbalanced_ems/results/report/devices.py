@@ -20,6 +20,7 @@ from .chart import (
     Chart,
     Spec,
     axis,
+    bars,
     faint,
     label,
     numbers,
@@ -49,8 +50,14 @@ def kind_style(kind: str) -> tuple[str, str]:
 
 
 def dispatch(view: View) -> Chart:
-    time, traces = view.time, []
-    for name, colour, power_kw in [*_suppliers(view), ("Grid", GREY, view.grid_kw[None])]:
+    time, traces, suppliers = view.time, [], [*_suppliers(view), ("Grid", GREY, view.grid_kw[None])]
+    if len(time.periods) == 1:
+        names, colours, powers_kw = zip(*suppliers, strict=True)
+        traces, layout = bars(names, [time.shown(kw).sum() for kw in powers_kw], colours, "kW into the network")
+        note, height = f"At {view.case.profiles.label(time.periods.start)}.", 100 + 36 * len(names)
+        return Chart("Dispatch", note, traces, layout | {"height": height}, wide=True)
+    for plain_name, colour, power_kw in suppliers:
+        name = label(plain_name)
         # Summed apart, so that a battery which charges and discharges within a step shows both.
         sides = [
             (side, time.mean(part.sum(axis=0)))
@@ -83,7 +90,7 @@ def dispatch(view: View) -> Chart:
 
 
 def _suppliers(view: View) -> list[tuple[str, str, RealArray]]:
-    """The label, colour and (devices, periods) power of each device, or of each kind if the devices are many."""
+    """The name, colour and (devices, periods) power of each device, or of each kind if the devices are many."""
     devices: list[Any] = [*(placed.device for placed in view.case.placed), *(own.scheme for own in view.case.shedding)]
     by_kind: dict[str, list[str]] = defaultdict(list, {kind: [] for kind in KINDS})
     for device in devices:
@@ -93,9 +100,9 @@ def _suppliers(view: View) -> list[tuple[str, str, RealArray]]:
         (title, colour), power_kw = kind_style(kind), np.array([view.power_kw[name] for name in names])
         if len(devices) <= MOST_NAMED:
             shades = [_lighter(colour, 0.65 * k / len(names)) for k in range(len(names))]
-            suppliers += [(label(name), shades[k], power_kw[[k]]) for k, name in enumerate(names)]
+            suppliers += [(name, shades[k], power_kw[[k]]) for k, name in enumerate(names)]
         elif names:
-            suppliers.append((f"{label(title)} ({len(names)})", colour, power_kw))
+            suppliers.append((f"{title} ({len(names)})", colour, power_kw))
     return suppliers
 
 
@@ -166,7 +173,7 @@ def commitment(view: View) -> Chart | None:
 
 
 def taps(view: View) -> Chart | None:
-    time, all_taps = view.time, view.feeder.taps
+    time, all_taps = view.time, view.feeder.transformer_taps
     ratios_pu = view.plan.settings[: len(all_taps)]
     travel_pu = np.abs(np.diff(time.shown(ratios_pu))).sum(axis=1)
     moving = [k for k in np.argsort(-travel_pu, kind="stable") if travel_pu[k] > 1e-9]

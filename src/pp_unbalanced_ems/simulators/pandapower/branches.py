@@ -11,6 +11,7 @@ from ...feeder.elements import Branch, CapacitorBank, Tap
 from .buses import ENDS, Buses, nodes_of
 from .lines import impedance_admittances, line_admittances, switch_admittances
 from .sequences import ROTATION, balanced, in_phases, opened, pi_section
+from .sources import free_sources, voltage_range
 from .tables import BASE_MVA, Net, flags, named, numbers, refuse, texts, warn
 from .transformers import plain_tap_changers, trafo3w_admittances, trafo_admittances
 
@@ -27,13 +28,20 @@ _SERIES = {
 
 
 class Dial(NamedTuple):
-    """The cell of the net behind one of the feeder's settings: cell = offset + gain·setting."""
+    """The cell of the net behind one of the feeder's settings: cell = offset + gain·setting^power."""
 
     table: str
     row: int
     column: str
     offset: float = 0.0
     gain: float = 1.0
+    power: int = 1
+
+    def cell(self, setting: Any) -> Any:
+        return np.round(self.offset + self.gain * setting**self.power, 9)
+
+    def setting(self, cell: float) -> float:
+        return float(((cell - self.offset) / self.gain) ** (1 / self.power))
 
 
 class Branches:
@@ -153,6 +161,20 @@ class Branches:
                     warn(net, table, [row], f"it is on one bus with {first}, so each supplies an equal share.")
                 currents = stiff_mva / BASE_MVA * volts[row] * ROTATION
                 self.all[k] = replace(self.all[k], norton=np.append(currents, -currents))
+            free, (lowest, highest) = free_sources(net, buses, table), voltage_range(net, buses, table)
+            for k in np.flatnonzero(free[rows]).tolist():
+                row = int(rows[k])
+                rest = pi_section(y[:, row] * [1, 0, 1], np.zeros(3)) if self._three_phase else np.zeros((3, 2, 2))
+                ratios = np.sqrt([abs(volts[row]), lowest[row], highest[row]]).tolist()
+                self._add_source_tap(table, row, self.first[table] + k, in_phases(rest[:, None])[0], *ratios)
+
+    def _add_source_tap(self, table: str, row: int, branch: int, untapped: ComplexArray, *ratios: float) -> None:
+        """A tap divides the source's admittance by its square and leaves its current, so it sets the voltage."""
+        self.dials.insert(len(self.taps), Dial(table, row, "vm_pu", power=2))
+        now, lowest, highest = ratios
+        self.taps.append(
+            Tap(self.all[branch].name, 1, branch, np.ones(6, bool), untapped, now, lowest, highest, 0, True)
+        )
 
     def _outlet_mva(self) -> float:
         """What the branches at the sources may carry, for power that the net's own elements do not account for."""

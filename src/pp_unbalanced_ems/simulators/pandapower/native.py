@@ -9,6 +9,7 @@ import pandapower as pp
 from ...errors import InputError, SolveError
 from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ...feeder.powerflow import PowerFlow
+from ...feeder.settling import MAX_CONTROL_ROUNDS
 from ...results.schedule import DeviceSchedule
 from ..base import NativeState
 from .buses import ENDS
@@ -18,6 +19,7 @@ from .record import COMPANIONS, OWNER
 from .sequences import ROTATION
 from .series import POWER_COLUMNS, Values
 from .tables import PHASES, Net, numbers, phasors, texts
+from .tap_controls import add_controllers
 
 _TOLERANCE = 1e-8  # pandapower's default, which it takes as per unit of net.sn_mva
 _ROUNDING = 2e-14  # of the largest admittance: no mismatch can be brought much below this
@@ -32,7 +34,9 @@ _CURRENT_ENDS = {
 class Native:
     """Owns `net`, which has had `Changes.prepare`."""
 
-    def __init__(self, reading: Reading, net: Net) -> None:
+    def __init__(self, reading: Reading, net: Net, local_controls: bool = False) -> None:
+        self._controllers = add_controllers(net, reading.tap_controls.acting if local_controls else ())
+        self._solved_taps = numbers(net.trafo, "tap_pos")
         self._reading, self._net, self._warm = reading, net, False
         self._flow = PowerFlow(reading.feeder)
         self._hubs = {table: reading.buses.hub[net.bus.index.get_indexer(net[table].bus)] for table in (*TABLES, "gen")}
@@ -43,8 +47,29 @@ class Native:
         if reading.three_phase and not self._keeps_base:
             net.sn_mva = self._tolerance_mva / _TOLERANCE
 
+    def reset_taps(self, settings: RealArray) -> None:
+        """Put the taps that controllers move where these settings have them."""
+        trafo, dials = self._net.trafo, self._reading.branches.dials
+        for k in (regulator.setting for regulator in self._reading.tap_controls.controls.regulators):
+            trafo.at[trafo.index[dials[k].row], "tap_pos"] = round(dials[k].cell(settings[k]))
+
     def solve(self, when: str, changed: Collection[tuple[str, str]] = ()) -> ComplexArray:
-        """The (nodes,) voltages. `changed` are the tables and columns that differ from the last call's."""
+        """The (nodes,) voltages at rest. `changed` are the tables and columns that differ from the last call's."""
+        net = self._net
+        for _ in range(MAX_CONTROL_ROUNDS):
+            before, self._solved_taps = self._solved_taps, numbers(net.trafo, "tap_pos")
+            self._warm &= np.array_equal(before, self._solved_taps, equal_nan=True)
+            voltages = self._solve(when, changed)
+            levels = zip(net.controller.level, self._controllers, strict=True)
+            restless = [(level, controller) for level, controller in levels if not controller.is_converged(net)]
+            if not restless:
+                return voltages
+            for level, controller in restless:
+                if level == min(level for level, _ in restless):
+                    controller.control_step(net)
+        raise SolveError(f"pandapower's tap controllers never come to rest {when}. Widen their bands.")
+
+    def _solve(self, when: str, changed: Collection[tuple[str, str]]) -> ComplexArray:
         reusable = all(column in POWER_COLUMNS.get(table, ()) and column != "in_service" for table, column in changed)
         gens_changed = any(table == "gen" for table, _ in changed)
         for warm in (True, False) if self._warm and reusable else (False,):
@@ -66,7 +91,7 @@ class Native:
         """`opened` are the branches that islands have taken out of service."""
         reading, net = self._reading, self._net
         dials = reading.branches.dials
-        settings = np.array([(net[dial.table][dial.column].iat[dial.row] - dial.offset) / dial.gain for dial in dials])
+        settings = np.array([dial.setting(net[dial.table][dial.column].iat[dial.row]) for dial in dials])
         # The result tables echo the inputs whether or not the power flow saw them, so the inputs are read.
         values, factors = Values(net), voltage_factors(reading.shares, np.abs(voltages[::3, None]))[:, 0]
         injected = {

@@ -20,6 +20,7 @@ from .record import take_back
 from .sequences import ROTATION
 from .series import Values, read_series
 from .tables import BASE_MVA, Net, numbers, refuse, snapshot
+from .tap_controls import TapControls
 from .units import Units, running_gens
 
 _DROOP_GAIN = 10.0  # times a gen's share of the net's power
@@ -48,6 +49,7 @@ class Reading:
         throughput_mva = self._throughput_mva()
         self.branches = Branches(net, buses, self.three_phase, throughput_mva)
         self.feeder = self.feeder_with(self.fixed)
+        self.tap_controls = TapControls(source, buses, self.branches, self.three_phase)
         gen_mvar, self.feeder.held = self._hold_gens(throughput_mva)
         self.units = Units(self.values, buses, self.branches, gen_mvar, 1e4 * max(throughput_mva, 1.0))
 

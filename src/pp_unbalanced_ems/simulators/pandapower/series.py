@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower.control import ConstControl
+from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.timeseries import DFData
 
 from ...errors import EmsWarning, InputError, some_of, suggest
 from ...feeder.arrays import BoolArray, IntArray, RealArray
@@ -64,28 +65,52 @@ class Values:
 
 def split_profiles(profiles: Any) -> tuple[dict[tuple[str, str], Any], Any]:
     """Part `profiles` into the entries such as `("load", "p_mw")` or `"load.p_mw"`, and a study's named columns."""
+    if isinstance(profiles, pd.DataFrame) and profiles.columns.nlevels > 1:  # as pandas.concat makes of such a dict
+        keys = profiles.columns.droplevel(-1).unique()
+        if all(_parts(key)[0] in _VARIABLE for key in keys):
+            profiles = {key: profiles.loc[:, profiles.columns.droplevel(-1).isin([key])] for key in keys}
+            profiles = {key: own.set_axis(own.columns.get_level_values(-1), axis=1) for key, own in profiles.items()}
     if not isinstance(profiles, Mapping):
         return {}, profiles
     by_element: dict[Any, Any] = {}
     others = {}
     for key, value in profiles.items():
-        parts = tuple(key.split(".")) if isinstance(key, str) else key
-        if isinstance(key, tuple) or (isinstance(key, str) and "." in key and isinstance(value, pd.DataFrame)):
+        parts, is_frame = _parts(key), isinstance(value, pd.DataFrame | DFData)
+        if isinstance(key, tuple) or (len(parts) > 1 and (is_frame or parts[1] in _VARIABLE.get(parts[0], ()))):
             by_element[parts] = value
         elif isinstance(value, Mapping) and key in _VARIABLE:
             by_element.update({(key, column): frame for column, frame in value.items()})
+        elif is_frame and key in _VARIABLE:
+            raise InputError(f'profiles["{key}"] does not say what varies. Write, say, "{key}.{_VARIABLE[key][0]}".')
         else:
             others[key] = value
     return by_element, others or None
 
 
+def _parts(key: Any) -> tuple[Any, ...]:
+    return key if isinstance(key, tuple) else tuple(str(key).split("."))
+
+
+def _as_frame(net: Net, key: tuple[str, str], given: Any) -> Any:
+    """A `DFData`, a Series that is named for its element, or an array with a column for each row of the table."""
+    if isinstance(given, DFData):
+        return given.df
+    if isinstance(given, pd.Series) and given.name is not None:
+        return given.to_frame()
+    if isinstance(given, np.ndarray) and key[0] in _VARIABLE and given.shape[1:] == (len(net[key[0]]),):
+        return pd.DataFrame(given, columns=net[key[0]].index)
+    return given
+
+
 def read_series(net: Net, copy: Net, given: Mapping[tuple[str, str], Any]) -> Values:
     """The series of `net`'s controllers and the `given` ones, which take precedence, for its `copy`."""
     frames = [*_from_controllers(net)]
-    frames += [(f"profiles[{key!r}]", key, frame) for key, frame in given.items()]
+    frames += [(f"profiles[{key!r}]", key, _as_frame(net, key, frame)) for key, frame in given.items()]
     steps, first_owner = None, ""
     merged: dict[tuple[str, str], dict[int, RealArray]] = {}
     for owner, key, frame in frames:
+        if isinstance(frame, pd.DataFrame) and frame.columns.empty and len(frames) > 1:
+            continue  # SimBench has one for each table without rows
         rows, values = _checked(net, owner, key, frame)
         if steps is not None and len(frame) != len(steps):
             raise InputError(f"{owner} has {len(frame)} time steps, but {first_owner} has {len(steps)}.")
@@ -106,7 +131,7 @@ def _from_controllers(net: Net) -> Iterator[tuple[str, tuple[str, str], pd.DataF
         if isinstance(controller, ConstControl):
             if controller.data_source is not None:
                 yield owner, (controller.element, controller.variable), _frame_of(controller, owner)
-        elif not getattr(controller, "runs_a_study", False):
+        elif type(controller) is not DiscreteTapControl and not getattr(controller, "runs_a_study", False):
             others.append(owner)
     if others:
         message = "the study does not run it, so what it sets stays as the net has it now."

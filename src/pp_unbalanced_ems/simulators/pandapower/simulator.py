@@ -16,7 +16,6 @@ from ...feeder.arrays import ComplexArray, IntArray, RealArray
 from ...feeder.islands import Islanding
 from ...feeder.loads import Demand
 from ...feeder.powerflow import PowerFlow
-from ...feeder.settling import Controls
 from ...profiles.table import Column, Profiles
 from ...results.schedule import Schedule
 from ..base import NativeState, Simulator
@@ -46,7 +45,8 @@ class Pandapower(Simulator):
     def __init__(self, network: Any, element_profiles: Mapping[tuple[str, str], Any] | None = None) -> None:
         self.reading = reading = Reading(open_net(network), element_profiles or {})
         self.name = "pandapower runpp_3ph" if reading.three_phase else "pandapower runpp"
-        self.feeder, self.controls = reading.feeder, Controls()
+        self.feeder, self.controls = reading.feeder, reading.tap_controls.controls
+        self.control_notes = reading.tap_controls.notes  # worth a warning if the study lets the controls act
         self.units, self.defaults = reading.units.placed, reading.units.defaults
         self.coordinates = _coordinates(reading.net.bus)
         self.frequency_hz = float(reading.net.f_hz)
@@ -82,6 +82,10 @@ class Pandapower(Simulator):
 
     def check_islands(self, islanding: Islanding) -> None:
         check_islands(self.reading, islanding)
+
+    def clock(self) -> pd.DataFrame | None:
+        steps = self.reading.values.steps
+        return pd.DataFrame({"net": 1.0}, steps) if isinstance(steps, pd.DatetimeIndex) else None
 
     def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:
         steps = self.reading.values.steps
@@ -125,10 +129,12 @@ class Pandapower(Simulator):
             part, net = periods[first : first + _PERIODS_AT_ONCE], snapshot(self.reading.net)
             changes = writing.changes_for(self.reading, values, schedule, slice(part.start, part.stop, part.step))
             changes.prepare(net)
-            native = Native(self.reading, net)
+            native = Native(self.reading, net, schedule.local_controls)
             for k, period in enumerate(part):
                 changed = changes.differing(k) if k else None
                 changes.write(net, k, changed)
+                if schedule.local_controls:
+                    native.reset_taps(schedule.settings[:, period - 1] if period else self.feeder.initial_settings)
                 voltages = native.solve(f"at {schedule.profiles.label(period)}", changed or ())
                 yield native.state(voltages, schedule.devices, period, schedule.islanding.opened_at(period))
 

@@ -15,11 +15,11 @@ from .costs import Costs
 from .devices import NetStorage, Unit
 from .powers import CONNECTED, TABLES, controllable, drawn_mva, in_delta, own_phases, sign_of
 from .series import BOUNDS, POWER_COLUMNS, Values
+from .sources import NO_LIMIT_PU, free_sources, voltage_range
 from .tables import flags, numbers, refuse, warn
 
 _UNBOUNDED_MW = 1e6  # converted cases write 1e9 for no bound
 _DEFAULT_SOC_PERCENT = 50.0
-_NO_LIMIT_PU = (0.0, 2.0)  # what pandapower fills in for buses without limits
 
 
 def running_gens(buses: Buses) -> BoolArray:
@@ -150,8 +150,12 @@ class Units:
     def _grids(self) -> list[Grid]:
         net, grids = self._net, []
         for table, rows in self._buses.sources.items():
-            free = rows & flags(net[table], "controllable")
-            warn(net, table, free, "runopp would choose its voltage, but the study holds a slack at vm_pu.")
+            held = rows & flags(net[table], "controllable") & ~free_sources(net, self._buses, table)
+            if table == "gen":  # controllable by default, so only a limit shows the wish
+                held &= voltage_range(net, self._buses, table)[0] > NO_LIMIT_PU[0]
+                refuse(net, table, rows & self._values.varies(table, "vm_pu"), "the vm_pu of a slack cannot vary.")
+            reason = "it holds vm_pu. To be controllable it needs min_vm_pu and max_vm_pu on a bus that it holds alone."
+            warn(net, table, held, reason)
             bounds = self._bounds(table)
             for row in np.flatnonzero(rows).tolist():
                 keys = self._priced_box(table, row, [bound[row] for bound in bounds], "price")
@@ -205,7 +209,7 @@ class Units:
     def _voltage_limits(self) -> list[dict[str, float]]:
         net, buses, limits = self._net, self._buses, []
         running = running_gens(buses)
-        for column, none, tighter in zip(("min_vm_pu", "max_vm_pu"), _NO_LIMIT_PU, (np.fmax, np.fmin), strict=True):
+        for column, none, tighter in zip(("min_vm_pu", "max_vm_pu"), NO_LIMIT_PU, (np.fmax, np.fmin), strict=True):
             limit_pu = numbers(net.bus, column, none)
             tighter.at(limit_pu, buses.of("gen")[running], numbers(net.gen, column)[running])
             limited = (tighter(limit_pu, none) != none) & buses.live & ~np.isin(buses.hub, list(self._held))

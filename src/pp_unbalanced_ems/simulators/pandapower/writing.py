@@ -26,7 +26,13 @@ def changes_for(reading: Reading, values: Values, schedule: Schedule, periods: s
     voltages_pu = np.abs(schedule.voltages[::3, periods])  # by bus
     changes = Changes(values.during(periods), reading.three_phase, voltages_pu.shape[1])
     for dial, setting in zip(reading.branches.dials, schedule.settings[:, periods], strict=False):
-        changes.set_input(dial.table, np.array([dial.row]), dial.column, np.round(dial.offset + dial.gain * setting, 9))
+        rows, cells = np.array([dial.row]), dial.cell(setting)
+        if dial.column != "vm_pu":
+            changes.set_input(dial.table, rows, dial.column, cells)
+            continue
+        changes.set(dial.table, rows, "vm_pu", cells)
+        beside = reading.buses.of("gen") == reading.buses.of(dial.table)[dial.row]  # runpp wants them to agree
+        changes.set("gen", np.flatnonzero(beside), "vm_pu", cells)
 
     for table, mva in reading.fixed.by_table(schedule.demand.during(periods)).items():
         if len(rows := reading.fixed.rows[table]):

@@ -1,0 +1,81 @@
+"""A net's `DiscreteTapControl`s as the feeder's regulators."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from pandapower.control import DiscreteTapControl
+
+from ...feeder.controls import Band, Regulator
+from ...feeder.quantities import Magnitude
+from ...feeder.settling import Controls
+from .branches import Branches
+from .buses import Buses
+from .tables import Net, flags
+
+_UNMODELLED = "only one controller for a two-winding transformer in service, with a plain ratio tap, is modelled"
+
+
+class TapControl(NamedTuple):
+    """One transformer of a controller."""
+
+    owner: str
+    table: str
+    element: Any  # its index
+    side: str
+    lower_pu: float
+    upper_pu: float
+    level: float
+
+
+def tap_controls(net: Net) -> Iterator[TapControl]:
+    working = net.controller[flags(net.controller, "in_service")]
+    for index, own in working.object.items():
+        if type(own) is DiscreteTapControl:  # a subclass may decide otherwise
+            columns = np.broadcast_arrays(np.atleast_1d(own.element_index), own.vm_lower_pu, own.vm_upper_pu)
+            owner, level = f"controller {index} (DiscreteTapControl)", float(np.min(working.level[index]))
+            for element, lower_pu, upper_pu in zip(*(column.tolist() for column in columns), strict=True):
+                yield TapControl(owner, own.element, element, own.side, lower_pu, upper_pu, level)
+
+
+class TapControls:
+    """`acting` are those that `controls` model. `notes` say why the others are not."""
+
+    def __init__(self, source: Net, buses: Buses, branches: Branches, three_phase: bool) -> None:
+        self.acting: list[TapControl] = []
+        self.notes: list[str] = []
+        settings = {tap.transformer: k for k, tap in enumerate(branches.taps)}
+        sensors: list[Magnitude] = []
+        regulators: list[Regulator] = []
+        for own in tap_controls(source):
+            name = f"{own.table}.{own.element}"
+            if three_phase or name not in settings or any(other.name == name for other in regulators):
+                reason = "it reads res_bus, which runpp_3ph leaves empty" if three_phase else _UNMODELLED
+                self.notes.append(f"{own.owner}: {reason}. The study does not run it on {own.table} {own.element}.")
+                continue
+            tap, on_lv = branches.taps[settings[name]], own.side == "lv"
+            hub = int(buses.ends["trafo"][source.trafo.index.get_loc(own.element), int(on_lv)])
+            if source.trafo.at[own.element, f"{own.side}_bus"] in source.ext_grid.bus[buses.sources["ext_grid"]].values:
+                continue  # nor does pandapower move such a tap
+            sensor, width_pu = (len(sensors),), own.upper_pu - own.lower_pu
+            band = Band(own.lower_pu + width_pu / 2, width_pu, sensor)
+            # A step counts as less than half the band, so that any voltage outside it asks for one.
+            gain = min(1.0, max(width_pu, 1e-9) / 2 / tap.step_pu)
+            raises = on_lv == (tap.winding == 2)
+            regulators.append(
+                Regulator(name, settings[name], tap, band, sensor, sensor, "mean", gain, raises, 1, own.level)
+            )
+            sensors.append(Magnitude((3 * hub,), (1.0,)))
+            self.acting.append(own)
+        self.controls = Controls(sensors, [1.0] * len(sensors), regulators)
+
+
+def add_controllers(net: Net, acting: Sequence[TapControl]) -> list[DiscreteTapControl]:
+    """pandapower's own controllers on a copy of the net."""
+    controllers = [
+        DiscreteTapControl(net, int(own.element), own.lower_pu, own.upper_pu, side=own.side, level=own.level)
+        for own in acting
+    ]
+    for controller in controllers:
+        controller.initialize_control(net)
+    return controllers
