@@ -8,6 +8,7 @@ import pytest
 from small_microgrid import LOAD_KW, PlainOpenDSS, series, small_study
 
 import pp_unbalanced_ems as ems
+from pp_unbalanced_ems.solvers import convex
 
 
 def shed_kw(result):
@@ -92,3 +93,17 @@ def test_shed_demand_is_applied_to_a_pandapower_net():
 def test_bad_schemes_are_refused(tmp_path, schemes, message):
     with pytest.raises(ems.InputError, match=message):
         small_study(tmp_path, [0.1], 1.2, shedding=[{"price": 1, **scheme} for scheme in schemes]).solve()
+
+
+def test_many_daily_caps_give_the_optimum_of_a_general_solver(monkeypatch):
+    profiles = pd.DataFrame({"price": [0.1, 0.3, 0.2, 0.25, 0.4]})
+    scheme = {"price": 0.15, "max_share": 0.5, "max_daily_share": 0.15}
+    study = ems.Study("ieee34", profiles, step_minutes=60, regulators="fixed", grid={"price": "price"}, shedding=scheme)
+    with monkeypatch.context() as patch:
+        patch.setattr(convex, "solve_interior", lambda program: None)
+        expected = study.solve()
+    monkeypatch.setattr(convex, "solve_conic", lambda program: pytest.fail("the bordered system gave up"))
+    result = study.solve()
+    by_load = result.shedding.groupby("load")[["shed_kw", "demand_kw"]].sum()
+    assert (by_load.shed_kw / by_load.demand_kw).tolist() == pytest.approx([0.15] * len(by_load), abs=1e-5)
+    assert result.cost == pytest.approx(expected.cost, rel=1e-6)

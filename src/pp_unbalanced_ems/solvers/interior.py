@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..feeder.arrays import RealArray
-from .newton_system import NewtonSystem, UnsuitableError
+from .bordered import newton_system
+from .newton_system import UnsuitableError
 from .program import Program, row_of_entries
 
 _MOST_STEPS = 45
@@ -84,7 +85,7 @@ def solve_interior(program: Program) -> tuple[RealArray, RealArray] | None:
 
 def _follow_path(program: Program, constraints: _Constraints) -> tuple[RealArray, RealArray]:
     m, n = constraints.inequalities, len(program.cost)
-    system = NewtonSystem(constraints.rows, m, constraints.curved, program.bowls)
+    system = newton_system(constraints.rows, m, constraints.curved, program.bowls)
     x, (slack, duals) = np.zeros(n), _first_slacks_and_duals(program, constraints)
 
     def direction(primal: RealArray, centring: RealArray) -> tuple[RealArray, RealArray, RealArray]:

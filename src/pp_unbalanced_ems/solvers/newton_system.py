@@ -87,14 +87,19 @@ class NewtonSystem:
                 raise UnsuitableError from None
 
     def solve(self, side: RealArray) -> RealArray:
-        side, solution = np.append(side, 0.0), np.zeros(self._size + 1)
+        return self.solve_many(side[:, None])[:, 0]
+
+    def solve_many(self, sides: RealArray) -> RealArray:
+        """For each column."""
+        solution = np.zeros((self._size + 1, sides.shape[1]))
+        side = np.vstack([sides, solution[-1]])
         inner = side[self._inner]
-        side[self._edges] -= np.matmul(self._solved_edges, inner[:, :, None])[:, :, 0]
+        side[self._edges] -= np.matmul(self._solved_edges, inner)
         if len(self._outer):
             solution[self._outer] = self._lu.solve(side[self._outer])
         for k, factor in enumerate(self._factors):
             inner[k] = dpotrs(factor, inner[k], lower=True)[0]
-        solution[self._inner] = inner - np.matmul(solution[self._edges][:, None, :], self._solved_edges)[:, 0]
+        solution[self._inner] = inner - np.matmul(self._solved_edges.transpose(0, 2, 1), solution[self._edges])
         return solution[:-1]
 
     def _span(self, by_entry: IntArray) -> tuple[IntArray, IntArray]:
