@@ -1,6 +1,5 @@
 """Loads as two-terminal branches whose power depends on the magnitude of their voltage."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -41,6 +40,7 @@ class LoadSet:
     """All load branches as arrays."""
 
     def __init__(self, branches: Sequence[LoadBranch]) -> None:
+        self.branches = branches
         self.names = [branch.name for branch in branches]
         self.pairs: IntArray = np.array([branch.pair for branch in branches], dtype=int).reshape(-1, 2)
         self.rated_pu: RealArray = np.array([branch.rated_pu for branch in branches], dtype=float)
@@ -55,15 +55,6 @@ class LoadSet:
 
     def __len__(self) -> int:
         return len(self.names)
-
-    def subset(self, kept: IntArray) -> "LoadSet":
-        part = copy.copy(self)
-        part.names = [self.names[k] for k in kept]
-        part.pairs, part.rated_pu, part.power_pu = self.pairs[kept], self.rated_pu[kept], self.power_pu[kept]
-        part._edges, part._exponents = self._edges[:, kept], self._exponents[:, kept]
-        part._pieces = self._pieces[:, :, (4 * kept[:, None] + np.arange(4)).ravel()]
-        part._dropout_pu = self._dropout_pu[kept]
-        return part
 
     def ranges(self, across_pu: RealArray) -> IntArray:
         """Which piece of its law each load follows, as (loads, periods)."""

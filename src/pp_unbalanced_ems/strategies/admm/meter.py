@@ -37,7 +37,7 @@ class Meter:
         assert operator.solved is not None and operator.solved.solution is not None
         points, injections = operator.solved.solution.points, operator.injections_kva
         demand = case.demand.during(operator.window.span)
-        demand[self._operators_loads] = points.demand
+        demand[self._operators_loads] = points.demand[: len(self._operators_loads)]
         for model, x in zip(self._models, answers, strict=True):
             injections |= model.injections_kva(x)
             for loads, share in model.served(x):

@@ -23,6 +23,7 @@ from ...solvers.piecewise import linearised
 from ..checkpoint import Checkpoint
 from ..rolling import Span, carry_out
 from ..workers import Workers
+from .averaging import Trail
 from .closing import close
 from .messages import Terms
 from .meter import Meter
@@ -51,6 +52,8 @@ class Standing:
     answers: Sequence[RealArray]  # each microgrid's own values
     passive: Sequence[RealArray]  # the operator's
     iterations: Sequence[Iteration] = ()
+    trail: Trail | None = None
+    strain: RealArray | None = None  # the recent primal and dual residuals
     whole: bool = False
     agreed: bool = False
 
@@ -112,12 +115,14 @@ class Negotiator:
         return replace(self._with_offers(standing, prices), penalty=penalty)
 
     def _iterate(self, before: Standing) -> Standing:
-        now = replace(before, asked=self._ask(before))
+        trail = before.trail or Trail.starting_at(np.array([before.offered, before.prices]))
+        offered, prices = trail.last
+        now = replace(before, asked=self._ask(replace(before, offered=offered, prices=prices)))
         if not before.iterations:  # so that the first prices are already those of the network
             now = self._metered(now)
-        now = self._with_offers(now, before.prices)
-        apart, moved = now.asked - now.offered, now.offered - before.offered
-        now = self._metered(replace(now, prices=before.prices + before.penalty * apart))
+        now = self._with_offers(now, prices)
+        apart, moved = now.asked - now.offered, now.offered - offered
+        now = self._metered(replace(now, prices=prices + before.penalty * apart))
         stage = "integer" if now.whole else "relaxed"
         record = Iteration(stage, rms(apart), rms(before.penalty * moved), float(np.exp(np.log(now.penalty).mean())))
         iterations = [*before.iterations, record]
@@ -125,9 +130,12 @@ class Negotiator:
         close_enough = self._scales.reached(record, now.prices, 1.0 if now.whole else _RELAXED_LOOSENESS)
         # The relaxation only finds prices to start from, and must leave iterations for the rest.
         long_enough = len(iterations) >= self._options.max_iterations // 3
+        penalty, strain = adapted(now.penalty, now.strain, apart, moved, now.prices, self._scales, iterations)
         return replace(
             now,
-            penalty=adapted(now.penalty, apart, moved, now.prices, self._scales, iterations),
+            penalty=penalty,
+            strain=strain,
+            trail=trail.extended(np.array([now.offered, now.prices]), now.penalty),
             passive=list(self._operator.passive),
             iterations=iterations,
             whole=now.whole or close_enough or long_enough,

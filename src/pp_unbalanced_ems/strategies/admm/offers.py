@@ -14,7 +14,7 @@ from ...solvers.program import Answer, Program
 from ...solvers.rounding import rounded
 from .messages import Terms
 
-_KNOT_RATIO = 2.0
+_KNOT_RATIO = 1.6
 _GAP = 2e-4  # of a period's typical cost, for each period
 _NODES = 300
 

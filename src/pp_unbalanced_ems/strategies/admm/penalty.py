@@ -13,6 +13,7 @@ from .options import Admm
 _TOLERANCE = 5e-3  # of a typical exchange
 _DUAL_TOLERANCE = 5e-3  # of a typical price
 _IMBALANCE = 3.0
+_MEMORY = 0.6
 _STEP = 2.0
 _REACTIVE = np.array([1.0, 0.15])[:, None, None]  # the size of the prices of P and of Q, which mostly saves losses
 _RANGE = (0.02, 300.0)  # times the price over the exchange
@@ -56,16 +57,25 @@ class Scales:
 
 
 def adapted(
-    penalty: RealArray, apart: RealArray, moved: RealArray, prices: RealArray, scales: Scales, done: Sequence[Iteration]
-) -> RealArray:
+    penalty: RealArray,
+    strain: RealArray | None,
+    apart: RealArray,
+    moved: RealArray,
+    prices: RealArray,
+    scales: Scales,
+    done: Sequence[Iteration],
+) -> tuple[RealArray, RealArray]:
     """Residual balancing for P and for Q in each period: a limit that binds in one needs a stiffness that would slow all others."""
     price = np.maximum(_REACTIVE * scales.price, np.abs(prices).max(axis=1, keepdims=True))
     primal = np.sqrt((apart**2).mean(axis=1, keepdims=True)) / scales.tolerance_kva
     dual = np.sqrt(((penalty * moved) ** 2).mean(axis=1, keepdims=True)) / (_DUAL_TOLERANCE * price)
+    # Within a spiral the two take turns, and a penalty that followed them would feed it.
+    strain = np.array([primal, dual]) if strain is None else _MEMORY * strain + (1 - _MEMORY) * np.array([primal, dual])
+    primal, dual = strain
     up, down = (primal > _IMBALANCE * dual) & (primal > 0.5), (dual > _IMBALANCE * primal) & (dual > 0.5)
     factor = np.where(up, _STEP, np.where(down, 1 / _STEP, 1.0))
     if sum(iteration.stage == "integer" for iteration in done) > _PATIENT_ITERATIONS:
         # Integers may cycle for ever at a fixed penalty; a rising one makes switching ever less attractive.
         factor = np.where(primal > 1, np.maximum(factor, 1.15), factor)
     least, most = (share * price / scales.exchange_kva for share in _RANGE)
-    return np.clip(penalty * factor, np.minimum(least, penalty), np.maximum(most, penalty))
+    return np.clip(penalty * factor, np.minimum(least, penalty), np.maximum(most, penalty)), strain

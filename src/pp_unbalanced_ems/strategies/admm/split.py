@@ -13,21 +13,22 @@ from ...devices.placement import Placed
 from ...devices.rules import tighten
 from ...devices.window import Window
 from ...errors import InputError
-from ...feeder.arrays import BASE_KVA, GROUND, BoolArray
+from ...feeder.arrays import BASE_KVA, GROUND, BoolArray, ComplexArray
 from ...feeder.elements import NEUTRAL
 from ...feeder.islands import Islanding, source_branch
 from ...feeder.limits import Limit
-from ...feeder.loads import Demand
+from ...feeder.loads import CONSTANT_IMPEDANCE, Demand, LoadBranch, LoadSet, VoltageLaw
 from ...feeder.network import Feeder
 from ...feeder.quantities import Magnitude
 from ...model.case import Case
-from ...model.microgrid_model import own_case
+from ...model.microgrid_model import own_case, phase_shares
 from ...model.microgrids import Coupling, Microgrid
 from ...model.shedding import Sheddable
 from ...parameters import Parameters, Positive
 from ...profiles.table import Profiles
 from ...profiles.units import find_column
 
+_IMPEDANCE = VoltageLaw(active=(CONSTANT_IMPEDANCE,) * 4, reactive=(CONSTANT_IMPEDANCE,) * 4)
 _INSTEAD = 'Or use coordination "central".'
 
 
@@ -112,8 +113,15 @@ def _operator_case(case: Case, reaches_kw: Sequence[float]) -> Case:
     exchanges = [_exchange(whole, coupling, reach) for coupling, reach in zip(couplings, reaches_kw, strict=True)]
     islanding = _without_formers(case, exchanges)
     branches = [*whole.branches[: len(whole.branches) - len(islanding.islands)], *(i.source for i in islanding.islands)]
-    feeder = Feeder(whole.nodes, branches, whole.loads.subset(kept), whole.taps, whole.capacitors, whole.switches)
-    feeder.ungrounded = whole.ungrounded & feeder.live
+    equivalents, multipliers = _voltage_dependence(case, exchanges)
+    loads = LoadSet([*(whole.loads.branches[k] for k in kept), *equivalents])
+    demand = Demand(
+        np.append(case.demand.power_pu[kept], [own.power_pu for own in equivalents]),
+        np.append(row_of, len(rows) + np.arange(len(equivalents))),
+        np.vstack([case.demand.multipliers[rows], *multipliers]),
+    )
+    feeder = Feeder(whole.nodes, branches, loads, whole.taps, whole.capacitors, whole.switches)
+    feeder.ungrounded, feeder.held = whole.ungrounded & feeder.live, whole.held
     lines = [k for k in case.operation.lines if not any(_is_behind(whole, each, k) for each in couplings)]
     parameters = [*case.grids, case.operation.limits, *(own.device for own in placed)]
     parameters += [*(own.scheme for own in shedding), *(own.rules for own in case.movable)]
@@ -122,7 +130,7 @@ def _operator_case(case: Case, reaches_kw: Sequence[float]) -> Case:
         controls=case.controls,
         regulators=case.regulators,
         profiles=_named_columns(case.profiles, parameters),
-        demand=Demand(case.demand.power_pu[kept], row_of, case.demand.multipliers[rows]),
+        demand=demand,
         placed=[*placed, *exchanges],
         grids=case.grids,
         limits=[limit for limit in case.limits if not any(is_inside(case, each, limit) for each in couplings)],
@@ -142,6 +150,25 @@ def _exchange(feeder: Feeder, coupling: Coupling, reach_kw: float) -> Placed:
     star = feeder.nodes.by_bus[feeder.nodes.bus[coupling.nodes[0]]].get(NEUTRAL, GROUND)
     device = Exchange(name=coupling.microgrid.title, phase_power="free", kva=2.0 ** np.ceil(np.log2(reach_kw / 2)))
     return Placed(device, np.column_stack([coupling.nodes, np.full(len(coupling.nodes), star)]))
+
+
+def _voltage_dependence(case: Case, exchanges: Sequence[Placed]) -> tuple[list[LoadBranch], list[ComplexArray]]:
+    """For each phase of each coupling, the constant impedance whose power moves with the voltage as the exchange does.
+
+    Without it the operator would not see what its voltages do to the microgrids' demand. Each has a power by period.
+    """
+    loads, equivalents, powers_pu = case.feeder.loads, [], []
+    demand = case.demand.during(slice(None))
+    slopes = loads.drawn(demand, loads.rated_pu[:, None] + 0 * demand.real, order=2)[1]
+    for coupling, exchange in zip(case.couplings, exchanges, strict=True):
+        shares = phase_shares(case, coupling, loads.pairs) * coupling.holds(loads.pairs)
+        for (node, star), power_pu in zip(exchange.pairs.tolist(), shares @ slopes / 2, strict=True):
+            if power_pu.any():
+                size = float(np.abs(power_pu).max())
+                name = f"exchange.{coupling.name}"
+                equivalents.append(LoadBranch(name, (node, star), 1.0, size * (1 + 1j), _IMPEDANCE))
+                powers_pu.append(power_pu / size)
+    return equivalents, powers_pu
 
 
 def _without_formers(case: Case, exchanges: Sequence[Placed]) -> Islanding:
