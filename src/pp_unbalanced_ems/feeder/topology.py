@@ -11,6 +11,7 @@ from .arrays import BoolArray, IntArray, Pattern
 from .elements import Branch, Nodes
 
 _OPEN_PU = 1e-9  # simulators leave a trace of admittance in an open conductor
+_NO_ZERO_SEQUENCE_PU = 1e-6  # a huge X0 is the usual way to describe an ungrounded source
 _TRACE = 1e-4  # of a transformer's admittance: less than this is magnetising or an anti-float shunt
 
 
@@ -23,6 +24,27 @@ def reached(admittance: sp.csc_array, starts: IntArray, bridges: IntArray) -> Bo
     return np.isin(labels, labels[starts])
 
 
+def wired(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
+    """The nodes that conductors and windings lead to from a source. An open phase is only coupled to its neighbours."""
+    links, starts = [], []
+    for branch in branches:
+        if branch.kind in ("grid", "former"):
+            starts.append(branch.nodes)
+        elif branch.kind == "line" and branch.terminals == 2:
+            links.append(_closed_pairs(branch))
+        elif branch.kind != "capacitor":
+            own = branch.nodes[(branch.nodes >= 0) & (np.abs(branch.admittance.diagonal()) > _OPEN_PU)]
+            links.append(np.column_stack([own[:-1], own[1:]]))
+    pairs, sources = np.vstack([np.zeros((0, 2), dtype=int), *links]), np.concatenate(starts)
+    labels = _components(pairs[(pairs >= 0).all(axis=1)], len(nodes))
+    return np.isin(labels, labels[sources[sources >= 0]])
+
+
+def _closed_pairs(branch: Branch) -> IntArray:
+    half = len(branch.nodes) // 2
+    return branch.nodes.reshape(2, half).T[np.abs(branch.admittance.diagonal(half)) > _OPEN_PU]
+
+
 def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
     """The nodes whose common voltage no source, conductor or winding holds. Capacitance does not count."""
     ground = len(nodes)
@@ -31,7 +53,8 @@ def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
     for branch in branches:
         if branch.kind in ("line", "grid", "former") and branch.terminals == 2:
             half = len(branch.nodes) // 2
-            links.append(branch.nodes.reshape(2, half).T[np.abs(branch.admittance.diagonal(half)) > _OPEN_PU])
+            if branch.kind != "grid" or abs(branch.admittance[:half, :half].sum()) > _NO_ZERO_SEQUENCE_PU:
+                links.append(_closed_pairs(branch))
     sections = _components(np.vstack(links) % (ground + 1), ground + 1)
     count = int(sections.max()) + 1
     sections[sections == sections[ground]] = -1

@@ -2,10 +2,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from simulators.opendss.plain_opendss import distance, plain, random_powers, schedule_for, solved
+from simulators.opendss.plain_opendss import BASES, SMALL, distance, plain, random_powers, schedule_for, solved
 from simulators.opendss.random_circuits import RandomCircuit
 
-from pp_unbalanced_ems.errors import InputError, SolveError
+from pp_unbalanced_ems.errors import EmsWarning, InputError, SolveError
 from pp_unbalanced_ems.profiles.table import Profiles
 from pp_unbalanced_ems.simulators.opendss import OpenDSS
 
@@ -69,10 +69,34 @@ def test_controls_that_are_off_keep_their_taps_as_settings(small):
     assert not small(REGULATOR + " enabled=no", "set controlmode=off").control_notes
 
 
-def test_protection_is_held_and_named(small):
-    simulator = small("new fuse.f monitoredobj=line.l2 ratedcurrent=1")
+def test_protection_is_held_in_a_schedule_and_acts_in_a_power_flow(small):
+    fuse = "new line.l3 bus1=src bus2=b length=9\nnew fuse.f monitoredobj=line.l2 ratedcurrent=1"
+    simulator = small(fuse)
     assert "fuse.f" in simulator.control_notes[0]
-    assert np.abs(simulator.power_flows()[1]).min() > 0.9
+    schedule = schedule_for(simulator, Profiles(1, 60.0))
+    (state,) = simulator.replay(schedule, range(1))
+    with plain(SMALL, fuse, BASES, "set controlmode=off") as engine:
+        assert np.abs(state.voltages - solved(engine, simulator.feeder.nodes)).max() < 1e-8
+        engine.Text.Command("set controlmode=static")
+        blown = solved(engine, simulator.feeder.nodes)
+    assert np.abs(blown - state.voltages).max() > 1e-4
+    with pytest.warns(EmsWarning, match=r"fuse\.f has operated"):
+        assert np.abs(simulator.power_flows()[0] - blown).max() < 1e-8
+
+
+@pytest.mark.parametrize("kind", ["fuse", "recloser", "relay"])
+@pytest.mark.parametrize("other", ["", "new line.s bus1=a bus2=b\nnew swtcontrol.s switchedobj=line.s action=open"])
+def test_a_switch_that_was_opened_under_its_protection_stays_open(small, kind, other):
+    trip = "ratedcurrent" if kind == "fuse" else "phasetrip"
+    extra = f"new line.l3 bus1=src bus2=b length=9\nnew {kind}.p line.l2 {trip}=9000\n{other}\nopen line.l2 1"
+    simulator = small(extra)
+    schedule = schedule_for(simulator, Profiles(1, 60.0))
+    (state,) = simulator.replay(schedule, range(1))
+    with plain(SMALL, extra, BASES) as engine:
+        expected = solved(engine, simulator.feeder.nodes)
+        simulator.apply(engine, schedule, 0)
+        assert np.abs(solved(engine, simulator.feeder.nodes) - expected).max() < 1e-8
+    assert np.abs(state.voltages - expected).max() < 1e-8
 
 
 def test_hunting_controls_are_named(small):

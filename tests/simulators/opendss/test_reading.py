@@ -137,9 +137,8 @@ def test_load_and_devices_behind_an_open_switch_are_reported(small):
 @pytest.mark.parametrize(
     ("extra", "message"),
     [
-        ("new indmach012.motor bus1=b kv=12.47", "indmach012.motor cannot be modelled"),
         ("set allowduplicates=yes\nnew load.one bus1=b", "several elements are called load.one"),
-        ("set year=3", "year=3 lets load.one"),
+        ("new load.z bus1=b kva=100 pf=0", "load.z: it needs a positive kV and a finite power"),
         ("set loadmodel=admittance", "loadmodel=admittance"),
         ("open load.one 1", "load.one: its terminal is open"),
         ("new load.z bus1=b model=8", "load.z: model=8"),

@@ -1,7 +1,7 @@
 """The nodes and the linear elements of a circuit, from the admittance that OpenDSS gives each."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from ...feeder.elements import Branch, CapacitorBank, Nodes, Tap
 from .engine import Engine, activate, ask, build_matrix, forget_solution, objects, phasors, run
 from .syntax import Value, command
 
-_KINDS: dict[str, Any] = {
+_KINDS = {
     "line": "line",
     "reactor": "line",
     "fault": "line",
@@ -24,6 +24,7 @@ _KINDS: dict[str, Any] = {
     "isource": "current_source",
 }
 BRANCH_CLASSES = frozenset(_KINDS)
+_ANTI_FLOAT_PU = 1e-7  # to ground, or a source with a huge X0 can leave the matrix singular
 _DEFAULT_OVERLOAD = 1.1  # OpenDSS's normhkva over the nameplate, where none is given
 
 
@@ -76,6 +77,8 @@ def read_nodes(engine: Engine) -> tuple[Nodes, dict[str, tuple[float, float]]]:
     rows, coordinates = [], {}
     for bus in buses(engine):
         name, volts = bus.Name, 1e3 * bus.kVBase
+        if not volts > 0:
+            raise InputError(f'OpenDSS finds no base voltage for bus {name}. Add "setkvbase bus={name} kvll=...".')
         rows += [(name, number, volts) for number in sorted(bus.Nodes.tolist())]
         if bus.Coorddefined:
             coordinates[name] = (bus.x, bus.y)
@@ -83,16 +86,19 @@ def read_nodes(engine: Engine) -> tuple[Nodes, dict[str, tuple[float, float]]]:
     return Nodes(list(names), np.array(numbers), np.array(base_volts)), coordinates
 
 
-def read_branches(engine: Engine, numbering: Numbering, names: Collection[str]) -> list[Branch]:
-    """The enabled linear elements among `names`."""
+def read_branches(
+    engine: Engine, numbering: Numbering, names: Collection[str], stand_ins: Mapping[str, str]
+) -> list[Branch]:
+    """The enabled linear elements among `names`, and the admittance of those that `stand_ins` gives a kind."""
     typed = objects(engine, "transformer", typed_only=True) | objects(engine, "autotrans", typed_only=True)
     forget_solution(engine)
     branches = []
     for name in names:
         group = name.partition(".")[0]
-        if group not in _KINDS or not (element := activate(engine, name)).Enabled:
+        kind: Any = stand_ins.get(name) or _KINDS.get(group)
+        if not kind or not (element := activate(engine, name)).Enabled:
             continue
-        kind, nodes, terminals = _KINDS[group], numbering.nodes_of(element), element.NumTerminals
+        nodes, terminals = numbering.nodes_of(element), element.NumTerminals
         base_volts = numbering.base_volts(nodes, terminals)
         base_amps, admittance = 1e3 * BASE_KVA / base_volts, _admittance(element, base_volts)
         if not np.isfinite(admittance).all():
@@ -104,8 +110,11 @@ def read_branches(engine: Engine, numbering: Numbering, names: Collection[str]) 
             if group == "autotrans":
                 _join_windings(admittance, nodes, element.NumPhases)
             rated_amps = _winding_amps(engine, name, "normhkva" in typed[name], element.NumPhases, len(nodes))
-        elif kind in ("grid", "current_source"):
+        elif group in ("vsource", "isource"):
             norton = -phasors(element.Currents) / base_amps  # what it drives into a short circuit
+            phases = admittance[: element.NumPhases, : element.NumPhases]
+            if group == "vsource" and abs(phases.sum()) < _ANTI_FLOAT_PU:
+                phases += _ANTI_FLOAT_PU / phases.size
         elif kind == "capacitor" and len({bus.partition(".")[0] for bus in element.BusNames}) > 1:
             kind = "line" if (nodes != GROUND).all() else kind  # in series
         branches.append(Branch(name, kind, nodes, admittance, base_amps, rated_amps, terminals, norton))

@@ -7,15 +7,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...errors import EmsWarning, InputError, some_of
-from ...feeder.arrays import BASE_KVA
+from ...feeder.arrays import BASE_KVA, BoolArray
+from ...feeder.elements import NEUTRAL
 from ...feeder.loads import LoadSet
 from ...feeder.network import Feeder
 from ...feeder.settling import Controls
+from ...feeder.topology import wired
 from .branches import Numbering, read_banks, read_branches, read_nodes, read_taps
 from .controls import read_controls
 from .engine import Engine, ask, element_names, enabled
 from .loads import LoadTable, read_loads, shapes_of
-from .preparation import DISPATCHERS, LOCAL_CONTROLS, PROTECTION, in_service
+from .preparation import DISPATCHERS, LOCAL_CONTROLS, PROTECTION, in_service, unmodelled
 from .shapes import Shapes
 from .syntax import OPTIONS
 from .units import Unit, read_units
@@ -37,6 +39,7 @@ class Circuit:
     control_fault: str | None  # why its controls cannot be followed
     study_fault: str | None  # why it has a power flow but cannot be scheduled
     protection: list[str]
+    unmodelled: list[str]  # branches that have an admittance, but not the currents that go with it
     names: frozenset[str]  # of all elements, disabled ones too
 
 
@@ -46,13 +49,14 @@ def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -
     nodes, coordinates = read_nodes(engine)
     numbering = Numbering(engine, nodes)
     load_branches, loads, links = read_loads(engine, numbering)
-    branches = read_branches(engine, numbering, names) + links
-    if not any(branch.kind == "grid" and np.any(branch.norton) for branch in branches):
+    stand_ins = unmodelled(engine, names)
+    branches = read_branches(engine, numbering, names, stand_ins) + links
+    if not any(own.kind == "grid" and (own.norton is None or own.norton.any()) for own in branches):
         raise InputError(
             "The circuit has no Vsource that gives a voltage. Check that one is enabled and closed, that its pu is "
             f"not 0, and that its frequency is the circuit's {engine.ActiveCircuit.Solution.Frequency:g} Hz."
         )
-    units = read_units(engine, numbering)
+    units = [unit for unit in read_units(engine, numbering) if unit.element not in stand_ins]
     taps = read_taps(engine, branches)
     banks, states = read_banks(engine, branches, banks_named)
     feeder = Feeder(nodes, branches, LoadSet(load_branches), taps, banks)
@@ -83,24 +87,39 @@ def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -
         controls=controls,
         control_notes=notes,
         control_fault=fault,
-        study_fault=_study_fault(engine, in_service(engine, names, *DISPATCHERS) if acting else []),
+        study_fault=_study_fault(engine, stand_ins, in_service(engine, names, *DISPATCHERS) if acting else []),
         protection=protection,
+        unmodelled=list(stand_ins),
         names=frozenset(names),
     )
 
 
-def _study_fault(engine: Engine, dispatchers: list[str]) -> str | None:
+def _study_fault(engine: Engine, stand_ins: dict[str, str], dispatchers: list[str]) -> str | None:
+    if formers := [name for name, kind in stand_ins.items() if kind == "grid"]:
+        return f"{some_of(formers)}: a grid-forming inverter cannot be modelled. Set controlmode=GFL."
+    if stand_ins:
+        remedy = f"Take it out of service with {_disabling(stand_ins)}, or put a Load or a Generator in its place."
+        return f"{some_of(stand_ins)} cannot be modelled. {remedy}"
     if dispatchers:
-        kinds = dict.fromkeys(name.partition(".")[0] for name in dispatchers)
-        remedy = " and ".join(f'"batchedit {kind}..* enabled=no"' for kind in kinds)
-        return f"{some_of(dispatchers)} would override the schedule's setpoints. Hand its devices over with {remedy}."
+        remedy = f"Hand its devices over with {_disabling(dispatchers)}."
+        return f"{some_of(dispatchers)} would override the schedule's setpoints. {remedy}"
     if engine.ActiveCircuit.Settings.CktModel:
         return "cktmodel=positive: a positive-sequence equivalent cannot be scheduled. Use the three-phase circuit."
     return None
 
 
+def _disabling(names: Collection[str]) -> str:
+    kinds = dict.fromkeys(name.partition(".")[0] for name in names)
+    return " and ".join(f'"batchedit {kind}..* enabled=no"' for kind in kinds)
+
+
+def fed_nodes(feeder: Feeder) -> BoolArray:
+    """(nodes + 1,), with ground last. A phase that is open or missing upstream has at most an induced voltage."""
+    return np.append(feeder.live & (wired(feeder.nodes, feeder.branches) | (feeder.nodes.number >= NEUTRAL)), True)
+
+
 def warn_of_dead_sections(circuit: Circuit) -> None:
-    loads, live = circuit.feeder.loads, np.append(circuit.feeder.live, True)
+    loads, live = circuit.feeder.loads, fed_nodes(circuit.feeder)
     dead = np.flatnonzero(~live[loads.pairs].all(axis=1))
     if len(dead):
         lost_kw, names = BASE_KVA * loads.power_pu[dead].real.sum(), dict.fromkeys(loads.names[k] for k in dead)

@@ -25,10 +25,12 @@ _SAVE = (
     | DSSSaveFlags.ExcludeDefault
 )
 _FROM_A_FILE = re.compile(r'^New "([^"]+)".*File=.*$', re.MULTILINE | re.IGNORECASE)
+_WITH_MATRIX = re.compile(r'^New "((?:Capacitor|Reactor|Fault)\.[^"]+)".* [CRXG]Matrix=.*$', re.MULTILINE)
 _ARRAYS = {
     "loadshape": ("interval", "hour", "pmult", "qmult", "useactual"),
     "priceshape": ("interval", "hour", "price"),
     "tshape": ("interval", "hour", "temp"),
+    "growthshape": ("year", "mult"),
     "xycurve": ("xarray", "yarray", "xshift", "yshift", "xscale", "yscale"),
 }
 _SHAPES = ("daily", "yearly", "duty")
@@ -50,7 +52,7 @@ _WINDINGS = ("conns", "kvs", "kvas", "%rs", "xscarray", "%imag", "%noloadloss", 
 _IMPEDANCES = {
     "transformer": _WINDINGS,
     "autotrans": _WINDINGS,
-    "vsource": ("r1", "x1", "r0", "x0"),
+    "vsource": ("basefreq", "r1", "x1", "r0", "x0"),
     "capacitor": ("conn", "kv", "kvar", "r", "xl"),
     "reactor": ("conn", "r", "x", "rp"),
 }
@@ -64,8 +66,8 @@ def saved(engine: Engine) -> str:
     def inline(match: re.Match[str]) -> str:
         name = match[1].lower()
         kind = name.partition(".")[0]
-        if kind not in _ARRAYS:  # spectra and growth shapes play no part
-            return command(name, {}, "new") if kind in ("spectrum", "growthshape") else match[0]
+        if kind not in _ARRAYS:  # spectra play no part
+            return command(name, {}, "new") if kind == "spectrum" else match[0]
         if kind not in tables:
             tables[kind] = objects(engine, kind)
         own = {key: tables[kind][name][key] for key in _ARRAYS[kind]}
@@ -75,7 +77,16 @@ def saved(engine: Engine) -> str:
         points = max((len(value) for value in values.values() if isinstance(value, list)), default=0)
         return command(name, {"npts": points, **values}, "new")
 
+    def repaired(match: re.Match[str]) -> str:
+        """OpenDSS saves whatever is in memory for these matrices."""
+        matrices = _matrices(engine, match[1].lower())
+        return re.sub(r" ([CRXG]Matrix)=\([^)]*\)", lambda old: f" {old[1]}=({matrices[old[1].lower()]})", match[0])
+
+    if engine.ActiveCircuit.Solution.SystemYChanged or not engine.ActiveCircuit.NumNodes:
+        build_matrix(engine)
+        engine.YMatrix.SystemYChanged = True
     text = _FROM_A_FILE.sub(inline, engine.ActiveCircuit.Save("", _SAVE)).replace(" Like= ", " ")
+    text = _WITH_MATRIX.sub(repaired, text)
     # A fault study or a dynamic run chooses the load model itself, and going back to a snapshot undoes that.
     return text if _is_snapshot(engine) else re.sub(r"(?im)^Set loadmodel=.*$", "", text)
 
@@ -86,14 +97,11 @@ def align(original: Engine, copy: Engine) -> list[str]:
     refuse_duplicates(names)
     _refuse(sorted(set(names) - set(element_names(copy))))
     state = _STATE if _is_snapshot(original) else _STATE | {"pvsystem": ("irradiance", "pmpp", "kva", *_SHAPES)}
-    commands = _copied(original, copy, OPTIONS, _OPTIONS)
+    commands = _copied(original, copy, OPTIONS, _OPTIONS + ("basefrequency", "frequency") * _is_snapshot(original))
     for name in names:
         commands += _copied(original, copy, name, state.get(name.partition(".")[0], ()))
 
     # `save` writes what was typed, which can mean something else in another order, or once a line code has changed.
-    if original.ActiveCircuit.Solution.SystemYChanged or not original.ActiveCircuit.NumNodes:
-        build_matrix(original)
-        original.YMatrix.SystemYChanged = True
     branches = in_service(original, names, *BRANCH_CLASSES)
     if differing := _differing(original, copy, branches):
         commands.append("_solvedirect")  # a line takes new matrices only once its admittance has been built
@@ -143,15 +151,28 @@ def _line_as_matrices(engine: Engine, name: str) -> list[str]:
     line = activate(engine, name)
     if open_conductors(line).any():
         return []
-    count, hertz = line.NumConductors, engine.ActiveCircuit.Solution.Frequency
-    siemens = phasors(line.Yprim).reshape(2 * count, -1)
-    ohms = np.linalg.inv(-siemens[:count, count:])
-    nanofarads = 1e9 * (siemens[:count, :count] + siemens[:count, count:]).imag / (math.pi * hertz)
+    whole: dict[str, Value] = {"units": "none", "length": 1, "normamps": line.NormalAmps}
+    return [command(name, {"basefreq": engine.ActiveCircuit.Solution.Frequency, **_matrices(engine, name), **whole})]
+
+
+def _matrices(engine: Engine, name: str) -> dict[str, str]:
+    """The matrix properties that give a line, a reactor, a capacitor or a fault its admittance."""
+    element, kind = activate(engine, name), name.partition(".")[0]
+    count, radians = element.NumConductors, 2 * math.pi * engine.ActiveCircuit.Solution.Frequency
+    # One that is out of service may have no admittance yet.
+    siemens = phasors(element.Yprim).reshape(2 * count, -1) if element.Enabled else -np.eye(2 * count, k=count)
+    series = -siemens[:count, count:]
+    ohms = np.linalg.pinv(series)
     matrices = {
-        key: " | ".join(" ".join(f"{value:.15g}" for value in row[: k + 1]) for k, row in enumerate(matrix.tolist()))
-        for key, matrix in (("rmatrix", ohms.real), ("xmatrix", ohms.imag), ("cmatrix", nanofarads))
+        "line": {"r": ohms.real, "x": ohms.imag, "c": 2e9 * (siemens[:count, :count] - series).imag / radians},
+        "reactor": {"r": ohms.real, "x": ohms.imag},
+        "capacitor": {"c": 1e6 * series.imag / radians},
+        "fault": {"g": series.real},
     }
-    return [command(name, {"basefreq": hertz, **matrices, "units": "none", "length": 1, "normamps": line.NormalAmps})]
+    return {
+        f"{key}matrix": " | ".join(" ".join(f"{x:.15g}" for x in row[: k + 1]) for k, row in enumerate(rows.tolist()))
+        for key, rows in matrices[kind].items()
+    }
 
 
 def _refuse(differing: list[str]) -> None:

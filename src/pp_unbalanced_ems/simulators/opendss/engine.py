@@ -6,7 +6,7 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -127,6 +127,8 @@ def run(engine: Engine, commands: Sequence[str]) -> None:
 
 def ask(engine: Engine, element: str, name: str) -> str:
     """One property of an element, or one of the circuit's options, as text."""
+    if element.count(".") > 1:  # `?` takes the second dot for the end of the name
+        return str(activate(engine, element).Properties(name).Val).strip()
     engine.Text.Command = f"? {quoted(f'{element}.{name}')}" if element else f"get {name}"
     return str(engine.Text.Result).strip()
 
@@ -155,6 +157,29 @@ def activate(engine: Engine, name: str) -> Any:
     circuit = engine.ActiveCircuit
     circuit.SetActiveElement(name)
     return circuit.ActiveCktElement
+
+
+@contextmanager
+def selection_kept(engine: Engine | None) -> Iterator[None]:
+    """Asking an engine moves its active class, element and bus, on which its user's next call may rely."""
+    if engine is None:
+        yield
+        return
+    circuit, element, bus, kind = engine.ActiveCircuit, None, None, None
+    with suppress(DSSException):
+        element = circuit.ActiveCktElement.Name
+    with suppress(DSSException):
+        bus = circuit.ActiveBus.Name
+    with suppress(DSSException):
+        kind = circuit.ActiveClass.ActiveClassName
+    try:
+        yield
+    finally:
+        for select, name in ((circuit.SetActiveElement, element), (circuit.SetActiveBus, bus)):
+            if name:
+                select(name)
+        if kind:
+            circuit.SetActiveClass(kind)
 
 
 def build_matrix(engine: Engine) -> None:

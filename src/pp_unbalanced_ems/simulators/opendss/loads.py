@@ -25,6 +25,7 @@ _JUMPING_MODELS = (3, 4, 6)
 class Load:
     name: str
     nominal_kva: complex
+    growth: float  # by the circuit's year
     status: str  # "variable", "fixed" or "exempt"
     shapes: dict[str, str]  # by "daily", "yearly" or "duty"
     kvar_per_kw: float  # where a shape gives kW alone
@@ -71,6 +72,8 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
     """The loads' branches, their table, and the links that ground their star points."""
     found = enabled(engine, "load")
     typed = objects(engine, "load", typed_only=True) if any(map(shapes_of, found.values())) else {}
+    solution, growth_shapes = engine.ActiveCircuit.Solution, objects(engine, "growthshape")
+    year, yearly_factor = solution.Year, 1 + solution.pctGrowth / 100
     loads: list[Load] = []
     branches: list[LoadBranch] = []
     unscaled: list[int] = []
@@ -78,7 +81,7 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
     for name, load in found.items():
         nodes = nodes_of_closed(engine, numbering, name)
         pairs, rated_volts = connection(load, nodes)
-        kva, status = complex(load["kw"], load["kvar"]), load["status"].lower()
+        kva, status = complex(*np.array([load["kw"], load["kvar"]], dtype=float)), load["status"].lower()
         if not (rated_volts > 0 and np.isfinite(kva)):
             raise InputError(
                 f"{name}: it needs a positive kV and a finite power; it has {load['kv']:g} kV and {kva:g}."
@@ -88,7 +91,10 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
         base_volts = numbering.base_volts(nodes, 1)
         power_pu = kva / BASE_KVA / len(pairs)
         band = (load["vlowpu"], load["vminpu"], load["vmaxpu"])
-        parts = [(power_pu, _law(load["model"], band, (load["cvrwatts"], load["cvrvars"]), tuple(load["zipv"])))]
+        growth = _growth(year, yearly_factor, growth_shapes.get(f"growthshape.{load['growth']}"))
+        parts = [
+            (growth * power_pu, _law(load["model"], band, (load["cvrwatts"], load["cvrvars"]), tuple(load["zipv"])))
+        ]
         if load["model"] in _FIXED_KVAR_MODELS:
             parts.append((1j * power_pu.imag, _fixed_kvar_law(load["model"], band)))
             unscaled += range(len(branches) + len(pairs), len(branches) + 2 * len(pairs))
@@ -98,11 +104,21 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
         share += [1 / len(pairs)] * len(pairs) * len(parts)
         pf = load["pf"] if "pf" in typed.get(name, ()) else 1.0
         ratio = math.copysign(math.tan(math.acos(min(abs(pf), 1))), pf)
-        loads.append(Load(name, kva, status, shapes_of(load), ratio, load["model"] in _JUMPING_MODELS))
+        loads.append(Load(name, kva, growth, status, shapes_of(load), ratio, load["model"] in _JUMPING_MODELS))
         if load["conn"] == "wye" and nodes[-1] != GROUND and load["rneut"] == load["xneut"] == 0:
             links.append(_grounding(name, nodes[-1], base_volts[-1]))
     table = LoadTable(loads, np.array(owner, dtype=int), np.array(share, dtype=float), np.array(unscaled, dtype=int))
     return branches, table, links
+
+
+def _growth(year: int, yearly_factor: float, shape: Properties | None) -> float:
+    """A growth shape lists the years from which each yearly factor holds. It starts from 1 in the first of them."""
+    if not year or not shape:
+        return yearly_factor ** (year - 1) if year else 1.0
+    if not shape["year"]:
+        return 1.0
+    years = np.arange(shape["year"][0], year)
+    return float(np.prod(np.array(shape["mult"])[np.searchsorted(shape["year"], years, side="right") - 1]))
 
 
 def _grounding(name: str, node: int, base_volts: float) -> Branch:

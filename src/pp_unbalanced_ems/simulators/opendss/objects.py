@@ -58,6 +58,8 @@ class Carriers:
             if equal and np.array_equal(pairs, unit.pairs) and unit.kind in (kind, "generator"):
                 rated = device if _outgrows(unit.kind, device, original) else original
                 constants = (_ratings(unit.kind, device) if rated is device else {}) | self._obedience(unit)
+                for key in ("%effcharge", "%effdischarge") if "effcurve" in unit.curves else ():
+                    constants.pop(key, None)  # the device's include the curve
                 return [Carrier(unit.element, False, constants, self._series(unit.kind, scheduled, rated, unit))]
             carriers.append(Carrier(unit.element, False, {"enabled": "no"}))
         elif equal and kind and (wiring := self._wiring(pairs)):
@@ -124,7 +126,8 @@ class Carriers:
             power, soc = _within(power, rated.kva), np.full(len(power), device.soc_initial)
             if "energy_kwh" in scheduled.series:
                 soc[1:] = scheduled.series["energy_kwh"][: len(power) - 1] / device.capacity_kwh
-            return {**_battery(rated, power.real, 100 * soc), "kvar": power.imag}
+            curved = unit is not None and "effcurve" in unit.curves
+            return {**_battery(rated, power.real, 100 * soc, curved), "kvar": power.imag}
         if kind == "pvsystem" and isinstance(device, PV) and isinstance(rated, PV) and rated.kw:
             power = _within(power, rated.rating_kva)
             available = self._schedule.profiles.series(device.available or 0.0, device.title, "share")[: len(power)]
@@ -192,9 +195,9 @@ def _within(power_kva: ComplexArray, kva: float) -> ComplexArray:
     return power_kva / np.where((excess > 1) & (excess < 1 + _ROUNDING), excess, 1.0)
 
 
-def _battery(storage: Storage, p_kw: RealArray, percent: RealArray) -> dict[str, RealArray]:
+def _battery(storage: Storage, p_kw: RealArray, percent: RealArray, curved: bool) -> dict[str, RealArray]:
     """The charge at each period's start, and the power. At its reserve or when full, OpenDSS would idle."""
-    idles = np.abs(p_kw + storage.idle_kw) < _TRACE_KW
+    idles = (np.abs(p_kw + storage.idle_kw) < _TRACE_KW) & (not curved)  # an EffCurve adds to the idling losses
     kw = np.where(idles, 0.0, np.where(p_kw == 0, -_TRACE_KW, p_kw))  # kw=0 means idling, which draws idle_kw
     percent = np.where(kw > 0, np.maximum(percent, 100 * storage.soc_min + _INSIDE_PERCENT), percent)
     return {"%stored": np.clip(percent, 0, 100 - _INSIDE_PERCENT * (kw < 0)), "kw": kw}

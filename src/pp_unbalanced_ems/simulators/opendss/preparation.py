@@ -6,13 +6,13 @@ from collections import Counter
 
 from ...errors import EmsWarning, InputError, some_of
 from .branches import BRANCH_CLASSES, buses, numbers_in
-from .engine import Engine, activate, ask, build_matrix, element_names, enabled, run
+from .engine import Engine, activate, ask, build_matrix, element_names, run
 from .syntax import OPTIONS, command, quoted
 from .units import UNIT_CLASSES
 
 PROTECTION = ("fuse", "recloser", "relay")
 LOCAL_CONTROLS = ("regcontrol", "capcontrol")
-DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol")
+DISPATCHERS = ("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol", "upfccontrol")
 _WATCHERS = ("monitor", "energymeter", "sensor", "swtcontrol")
 _KNOWN = {*BRANCH_CLASSES, *UNIT_CLASSES, "load", *PROTECTION, *LOCAL_CONTROLS, *DISPATCHERS, *_WATCHERS}
 _OTHER_LEVEL = 0.25
@@ -27,7 +27,6 @@ def prepare(engine: Engine) -> list[str]:
     """Run and return the commands that make the circuit a snapshot in which every bus has a base voltage."""
     names = element_names(engine)
     refuse_duplicates(names)
-    _refuse_unknown(engine, names)
     commands = []
     if ask(engine, OPTIONS, "mode") != "Snap":
         commands.append("set mode=snapshot")
@@ -50,22 +49,17 @@ def refuse_duplicates(names: list[str]) -> None:
         raise InputError(f"With allowduplicates, several elements are called {some_of(twice)}. Give each its own name.")
 
 
-def _refuse_unknown(engine: Engine, names: list[str]) -> None:
-    unknown = in_service(engine, names, *({name.partition(".")[0] for name in names} - _KNOWN))
-    if unknown:
-        kind = unknown[0].partition(".")[0]
-        raise InputError(
-            f'{some_of(unknown)} cannot be modelled. Take it out of service with "batchedit {kind}..* enabled=no", '
-            "or put a Load or a Generator in its place."
-        )
-    year = engine.ActiveCircuit.Solution.Year
-    if year:
-        growing = [name for name, load in enabled(engine, "load").items() if year != 1 or load["growth"]]
-        if growing:
-            raise InputError(
-                f'year={year} lets {some_of(growing)} grow, which cannot be modelled. Add "set year=0", '
-                "and use loadmult or the study's loads.scale."
-            )
+def unmodelled(engine: Engine, names: list[str]) -> dict[str, str]:
+    """The elements whose currents only OpenDSS can find, each with the kind of branch that stands in for it."""
+    kinds = {name.partition(".")[0] for name in names} - _KNOWN
+    inverters = in_service(engine, names, "storage", "pvsystem")
+    formers = [name for name in inverters if ask(engine, name, "controlmode") == "GFM"]
+    return dict.fromkeys(in_service(engine, names, *kinds), "current_source") | dict.fromkeys(formers, "grid")
+
+
+def by_class(verb: str, names: list[str]) -> list[str]:
+    """Enable or disable whole classes. By name it is an edit, after which a fuse or a relay resets its switch."""
+    return [f"{verb} {kind}.*" for kind in dict.fromkeys(name.partition(".")[0] for name in names)]
 
 
 def moving_switches(engine: Engine, names: list[str]) -> list[str]:
@@ -73,14 +67,19 @@ def moving_switches(engine: Engine, names: list[str]) -> list[str]:
     switches = in_service(engine, names, "swtcontrol")
     if not switches or ask(engine, OPTIONS, "controlmode") == "Off":
         return []
-    others = in_service(engine, names, *PROTECTION, *LOCAL_CONTROLS, *DISPATCHERS)
+    others, guards = in_service(engine, names, *LOCAL_CONTROLS, *DISPATCHERS), in_service(engine, names, *PROTECTION)
+    classes = tuple({name.partition(".")[0] + "." for name in guards})
+    idle = sorted({name for name in names if name.startswith(classes)} - set(guards))
     return [
         *(command(name, {}, "disable") for name in others),
+        *by_class("disable", guards),
         "set controlmode=static",
         "buildy",
         "_samplecontrols",
         *["_docontrolactions"] * len(switches),
         *(command(name, {}, "enable") for name in others),
+        *by_class("enable", guards),
+        *(command(name, {}, "disable") for name in idle),
     ]
 
 

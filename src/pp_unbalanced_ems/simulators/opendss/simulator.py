@@ -12,17 +12,16 @@ from typing import Any
 import numpy as np
 
 from ...devices.placement import Placed
-from ...errors import EmsWarning, InputError, SolveError, some_of
+from ...errors import EmsWarning, InputError, some_of
 from ...feeder.arrays import ComplexArray, RealArray
 from ...feeder.loads import Demand
-from ...feeder.powerflow import PowerFlow
 from ...feeder.settling import Controls
 from ...feeder.terminals import check_pairs
 from ...profiles.table import Column, Profiles
 from ...results.schedule import Schedule
 from ..base import NativeState, Simulator
 from .applying import apply_period
-from .circuit import read_circuit, warn_of_dead_sections
+from .circuit import fed_nodes, read_circuit, warn_of_dead_sections
 from .cloning import align, saved
 from .engine import (
     ask,
@@ -35,15 +34,17 @@ from .engine import (
     new_engine,
     run,
     script_reader,
+    selection_kept,
 )
 from .native import MAX_ITERATIONS, SAME_SOLUTION_PU, NativeFlow
 from .objects import OwnDevices
-from .preparation import prepare
+from .preparation import by_class, prepare
 from .record import read_record, undoing
 from .script import Script
 from .shapes import demand_over_time, warn_of_unscaled
+from .snapshot import both_flows
 from .syntax import OPTIONS, command, quoted
-from .writer import MAX_CONTROL_ROUNDS, Writer
+from .writer import Writer
 
 DISPATCH_FORMAT_VERSION = 1
 
@@ -56,7 +57,7 @@ class OpenDSS(Simulator):
     def __init__(self, network: Any, embed: bool = False) -> None:
         path = _script_path(network) if isinstance(network, str | os.PathLike) else None
         original = None if path else live_engine(network)
-        with borrowed() as engine:
+        with borrowed() as engine, selection_kept(original):
             script, origins = _read(path) if path else _read_engine(original)
             script = load(engine, script, origins)
             if not engine.NumCircuits:
@@ -96,7 +97,7 @@ class OpenDSS(Simulator):
 
     @cached_property
     def _own(self) -> OwnDevices:
-        live, circuit = np.append(self.feeder.live, True), self._circuit
+        live, circuit = fed_nodes(self.feeder), self._circuit
         reached = [unit for unit in circuit.units if live[unit.pairs].all()]
         return {unit.element: (unit, unit.device(self.feeder.nodes, circuit.shapes)) for unit in reached}
 
@@ -151,37 +152,14 @@ class OpenDSS(Simulator):
                 build_matrix(engine)
                 circuit = read_circuit(engine, "snap")
                 run(engine, ["clear"])
-            load(engine, script.then(self._holding))
-            if ask(engine, OPTIONS, "controlmode") != "Off":
-                run(engine, [command(OPTIONS, {"controlmode": "static", "maxcontroliter": MAX_CONTROL_ROUNDS})])
-            native = NativeFlow(engine, circuit.feeder)
-            native.solve("for the circuit as it stands")
-            voltages, settings = native.voltages(), native.settings()
-            powers = [native.pair_powers(unit, voltages) for unit in circuit.units]
-            if circuit.control_fault:  # a control has moved what is no setting of the feeder
-                build_matrix(engine)
-                circuit = read_circuit(engine, "snap")
-                settings = circuit.feeder.initial_settings
-        feeder, multiplier = circuit.feeder, np.array([circuit.load_multiplier])
-        demand = demand_over_time(circuit.loads, feeder.loads, None, Profiles(1, 60.0), multiplier).during(slice(1))
-        flow = PowerFlow(feeder, [pair[None] for unit in circuit.units for pair in unit.pairs])
-        case = (demand, np.concatenate([np.zeros(0, complex), *powers])[:, None], settings[:, None])
-        points = flow.solve(*case)
-        if not np.abs(points.voltages[:, 0] - voltages).max() < SAME_SOLUTION_PU / 10:
-            # Loads that jump at vminpu or vmaxpu can leave two solutions close together: look for the one nearby.
-            points = flow.solve(*case, start=voltages[:, None])
-        if len(points.diverged):
-            raise SolveError("The converted network's power flow diverges, although OpenDSS's does not.")
-        return points.voltages[:, 0], voltages
-
-    @property
-    def _holding(self) -> list[str]:
-        return [command(name, {}, "disable") for name in self._circuit.protection]
+            load(engine, script)
+            return both_flows(engine, circuit)
 
     def _writer(self, schedule: Schedule) -> tuple[Writer, list[str]]:
         """For a run of periods on a copy of the circuit: the writer, and what has to precede the first period."""
         writer = Writer(self._circuit, self._own, schedule, set(self._circuit.names))
-        return writer, [*self._preparation, *self._undoing, *self._holding, *writer.setup(self._circuit.names)]
+        holding = by_class("disable", self._circuit.protection)
+        return writer, [*self._preparation, *self._undoing, *holding, *writer.setup(self._circuit.names)]
 
     def replay(self, schedule: Schedule, periods: range) -> Iterator[NativeState]:
         writer, setup = self._writer(schedule)

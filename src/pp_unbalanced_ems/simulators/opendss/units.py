@@ -1,5 +1,6 @@
 """The circuit's Storage, PVSystem and Generator objects as devices."""
 
+import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ from ...devices.base import Device
 from ...devices.generator import Generator
 from ...devices.renewables import PV
 from ...devices.storage import Storage
-from ...errors import InputError
+from ...errors import EmsWarning, InputError
 from ...feeder.arrays import GROUND, IntArray, RealArray
 from ...feeder.elements import Nodes
 from ...profiles.table import Profiles
@@ -24,7 +25,7 @@ UNIT_CLASSES = ("generator", "storage", "pvsystem")
 # Properties that make an object deliver something other than its setpoint, in ways that no device describes.
 _UNMODELLED = {
     "generator": ("usefuel",),
-    "storage": ("effcurve", "%cutin", "%cutout", "%pminnovars", "%pminkvarmax"),
+    "storage": ("%cutin", "%cutout", "%pminnovars", "%pminkvarmax"),
     "pvsystem": ("%pminnovars", "%pminkvarmax"),
 }
 
@@ -95,8 +96,6 @@ class Unit:
         for key in _UNMODELLED[self.kind]:
             if own[key]:
                 raise InputError(f"{self.element}: its {key} cannot be modelled. Remove it, or disable the element.")
-        if own.get("controlmode") == "GFM":
-            raise InputError(f"{self.element}: a grid-forming inverter cannot be modelled. Set controlmode=GFL.")
         wired = dict.fromkeys([*self.pairs[:, 0].tolist(), *self.pairs[:, 1].tolist()])
         numbers = [str(nodes.number[node]) for node in wired if node != GROUND]
         bus = ".".join([nodes.bus[self.pairs.max()], *numbers])
@@ -105,7 +104,9 @@ class Unit:
             keys |= {"q_max_kvar": own["kvarmax"]} if own["kvarmax"] < own["kva"] else {}
             keys |= {"q_min_kvar": -own["kvarmaxabs"]} if own["kvarmaxabs"] < own["kva"] else {}
         if self.kind == "storage":
-            return Storage(**keys, **_battery(own))
+            return Storage(**keys, **_battery(own, *self._inverter_efficiencies().tolist()))
+        if self.kind == "generator" and own["kw"] < 0:
+            raise InputError(f"{self.element}: with a negative kW it only draws power. Put a Load in its place.")
         if self.kind == "pvsystem" and not (own["pmpp"] > 0 and own["kva"] > 0):
             raise InputError(f"{self.element}: it needs a positive Pmpp and kVA. Give them, or disable the element.")
         limits, varies = self._limits(np.ones(1), None, shapes), bool(self.shape_names(shapes))
@@ -115,12 +116,28 @@ class Unit:
             return PV(**keys, kw=own["pmpp"])
         if own["model"] == 3 or {"maxkvar", "minkvar"} & self.typed:
             keys |= {"q_max_kvar": own["maxkvar"], "q_min_kvar": own["minkvar"]}
-        if "kva" not in self.typed:  # OpenDSS's 1.2 kW may not even hold the kvar that the circuit asks for
+        if (
+            "kva" not in self.typed or not own["kva"] > 0
+        ):  # OpenDSS's 1.2 kW may not even hold the kvar that the circuit asks for
             keys["kva"] = max(own["kva"], abs(complex(own["kw"], own["kvar"])), 1e-6)
         return Generator(**keys, kw=None if varies else own["kw"])
 
+    def _inverter_efficiencies(self) -> RealArray:
+        """A battery's, charging and discharging at rated power. They change its charge, and not what it delivers."""
+        share, rated = min(self.properties["kwrated"] / self.properties["kva"], 1), np.ones(2)
+        for _ in range(8):  # the curve is over the power on the DC side
+            rated = self.factor("effcurve", share * rated ** np.array([1, -1]))
+        if abs((low := float(self.factor("effcurve", share / 10))) - rated[0]) > 1e-9:
+            warnings.warn(
+                f"{self.element}: its charge is planned with its EffCurve at rated power, {rated.mean():.0%}; at a "
+                f"tenth of that it has {low:.0%}. The study's charge_efficiency and discharge_efficiency override it.",
+                EmsWarning,
+                stacklevel=2,
+            )
+        return np.minimum(rated, 1.0)
 
-def _battery(own: Properties) -> dict[str, Any]:
+
+def _battery(own: Properties, charging: float, discharging: float) -> dict[str, Any]:
     """OpenDSS rates a battery at its terminals, and takes the idling losses from what passes them."""
     idle_kw, most_kw = own["%idlingkw"] * own["kwrated"] / 100, own["%kwrated"] * own["kwrated"] / 100
     return {
@@ -130,8 +147,8 @@ def _battery(own: Properties) -> dict[str, Any]:
         "idle_kw": idle_kw,
         "soc_initial": min(own["%stored"] / 100, 1.0),
         "soc_min": own["%reserve"] / 100,
-        "charge_efficiency": own["%effcharge"] / 100,
-        "discharge_efficiency": own["%effdischarge"] / 100,
+        "charge_efficiency": charging * own["%effcharge"] / 100,
+        "discharge_efficiency": discharging * own["%effdischarge"] / 100,
     }
 
 
@@ -139,7 +156,8 @@ def read_units(engine: Engine, numbering: Numbering) -> list[Unit]:
     found = {name: own for kind in UNIT_CLASSES for name, own in enabled(engine, kind).items()}
     typed = {name: own for kind in UNIT_CLASSES for name, own in objects(engine, kind, typed_only=True).items()}
     curves = objects(engine, "xycurve") if found else {}
-    uses = Counter(own["Name"] for own in found.values())
+    # A study has parts of these names, so such a unit goes by its element's.
+    uses = Counter(["grid", "taps", "capacitors", *(own["Name"] for own in found.values())])
     units = []
     for element, own in found.items():
         nodes = nodes_of_closed(engine, numbering, element)

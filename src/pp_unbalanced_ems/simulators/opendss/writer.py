@@ -7,7 +7,7 @@ from ...results.schedule import Schedule
 from .branches import switching
 from .circuit import Circuit
 from .islands import IslandCommands
-from .objects import Carriers, OwnDevices
+from .objects import Carrier, Carriers, OwnDevices
 from .syntax import OPTIONS, Value, command, quoted
 
 MAX_CONTROL_ROUNDS = 200
@@ -22,6 +22,11 @@ class Writer:
         chooser = Carriers(schedule, circuit.feeder.nodes, own, taken)
         self.by_device = [chooser.of(device) for device in schedule.devices]
         self.carriers = [carrier for carriers in self.by_device for carrier in carriers]
+        self.carriers += [  # left out of the study, but with a phase on which it would still act
+            Carrier(unit.element, False, {"enabled": "no"})
+            for unit in circuit.units
+            if unit.element not in own and np.append(circuit.feeder.live, False)[unit.pairs].any()
+        ]
         self.controls_on = schedule.local_controls and bool(circuit.controls)
         self.islands = IslandCommands(circuit.feeder, schedule.islanding, chooser.free_name, self.controls_on)
         self.load_kva: ComplexArray = circuit.loads.nominal_kva  # as the circuit now has them
@@ -37,6 +42,7 @@ class Writer:
         rows = [values for carrier in written for values in carrier.series.values()]
         self._values: RealArray = np.array(rows).reshape(len(rows), schedule.periods).T + 0.0  # without -0
         self._hours = schedule.profiles.clock_hours
+        self._growth = np.array([load.growth for load in circuit.loads.loads])
         self._follows = np.array([load.status == "variable" for load in circuit.loads.loads], dtype=bool)
 
     @property
@@ -93,6 +99,7 @@ class Writer:
         table, scale = self._circuit.loads, self._schedule.load_scale
         multiplier = self._circuit.load_multiplier if scale is None else float(scale[period])
         wanted_kva, fixed_kvar = self._demand_kva(period)
+        wanted_kva /= self._growth
         if multiplier == 0 and wanted_kva[self._follows].any():
             multiplier = 1.0
         if multiplier:
