@@ -70,6 +70,10 @@ class Simulator(ABC):
         """Profiles with the times of the network's own series, for a study to pick a range of; None without dates."""
         return None
 
+    def branch_opened_by(self, name: str) -> str:
+        """The feeder's name for the branch that goes out of service when the user opens this."""
+        return name
+
     def check_islands(self, islanding: Islanding) -> None:  # noqa: B027
         """Refuse islands that the simulator could not solve."""
 

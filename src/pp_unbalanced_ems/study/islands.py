@@ -7,7 +7,9 @@ from typing import Annotated, Any, ClassVar
 import numpy as np
 from pydantic import BeforeValidator, Field
 
+from ..devices.base import Device
 from ..devices.placement import Placed
+from ..devices.window import Window
 from ..errors import InputError, some_of, suggest
 from ..feeder.arrays import BASE_KVA, GROUND, BoolArray, ComplexArray, RealArray
 from ..feeder.islands import FormedIsland, Islanding, fed_by, fed_from_behind, source_branch, with_islands
@@ -19,8 +21,10 @@ from ..model.limits import energised_phases, find_branch
 from ..parameters import Count, Name, Number, Parameters
 from ..profiles.table import Profiles
 from ..results.schedule import Schedule
+from ..simulators.base import Simulator
 
 _PHASES = (1, 2, 3)
+_UNBOUNDED_KVA = 1e7
 _ANGLE_SLACK = np.radians(20)
 
 
@@ -59,6 +63,10 @@ class Island(Parameters):
         if max(self.periods, default=0) >= profiles.periods:
             raise self.refuse(f"there is no period {max(self.periods)}: the study has 0 to {profiles.periods - 1}.")
         return np.isin(np.arange(profiles.periods), self.periods)
+
+
+def named_as_in(simulator: Simulator, islands: Sequence[Island]) -> list[Island]:
+    return [island.replace(open=[simulator.branch_opened_by(name) for name in island.open]) for island in islands]
 
 
 def resolve_islands(
@@ -111,9 +119,11 @@ def _form(
     if (placed := by_name.get(island.former.lower())) is None:
         raise island.refuse(f"the study has no device of that name.{suggest(island.former, by_name)}")
     device, (phases, ends) = placed.device, placed.pairs.T
-    kva = getattr(device, "rating_kva", None) or getattr(device, "kva", None)
+    kva = getattr(device, "rating_kva", None) or getattr(device, "kva", None) or _box_kva(device, profiles)
     if not kva:
-        raise island.refuse(f"{device.title} has no kva, and so no rating within which to form a grid.")
+        raise island.refuse(
+            f"{device.title} has neither kva nor bounds on P and Q, and so no rating within which to form a grid."
+        )
     bus = feeder.nodes.by_bus[feeder.nodes.bus[phases[0]]]
     live = [bus[number] for number in _PHASES if number in bus and feeder.live[bus[number]]]
     if sorted(phases.tolist()) != sorted(live):
@@ -135,6 +145,15 @@ def _form(
     conductors = first + np.arange(len(source.nodes))
     opened = _opened(island, feeder)
     return FormedIsland(device.name, kva / len(phases), source, conductors, opened, island.islanded(profiles))
+
+
+def _box_kva(device: Device, profiles: Profiles) -> float | None:
+    """The rating that its bounds imply, if it has all four, as a pandapower gen may."""
+    box = [
+        np.inf if bound is None else np.abs(bound).max() for bound in device.box(Window(profiles, 0, profiles.periods))
+    ]
+    kva = float(np.hypot(max(box[:2]), max(box[2:])))
+    return kva if kva < _UNBOUNDED_KVA else None
 
 
 def _opened(island: Island, feeder: Feeder) -> list[int]:

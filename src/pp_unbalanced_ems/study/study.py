@@ -50,7 +50,7 @@ from .closed_loop import ClosedLoop
 from .comparison import compare
 from .file import read_study_file
 from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
-from .islands import Island, resolve_islands, with_formers
+from .islands import Island, named_as_in, resolve_islands, with_formers
 from .many import Run
 from .microgrids import by_admm, islands_of, refusal_of_admm, resolve_microgrids
 from .scenarios import Actual, Scenario, futures_of
@@ -321,7 +321,12 @@ class Study:
         controls = own_controls(simulator, settings.regulators)
         islands = [*settings.island, *islands_of(self._couplings, simulator.feeder, self._fleet.placed, self._profiles)]
         feeder, controls, islanding = resolve_islands(
-            islands, simulator.feeder, controls, self._fleet.placed, self._profiles, self._shares_feeder
+            named_as_in(simulator, islands),
+            simulator.feeder,
+            controls,
+            self._fleet.placed,
+            self._profiles,
+            self._shares_feeder,
         )
         simulator.check_islands(islanding)
         return Case(

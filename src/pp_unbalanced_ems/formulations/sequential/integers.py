@@ -1,18 +1,24 @@
 """Integer decisions: choose them on the local model, fix them, converge, and repeat while they change."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ...feeder.arrays import BoolArray
+from ...feeder.arrays import BoolArray, RealArray
 from ...solvers.mixed import relative_gap, solve_mixed
+from ...solvers.options import Budget
 from ...solvers.program import Answer, Program
 from ...solvers.rounding import rounded
 from .iteration import Iterate, Search
+from .local_model import TOLERANCE_PU, LocalModel
 
 _MOST_CHOICES = 16
 _FEW_CONTROLS = 50  # integers that move the network; up to so many, choices at the very edge of a limit are tried
 _EDGE_PU = 1e-4
+_MENDABLE_PU = 2e-3  # an excess that the devices are left to make up for
+_MOST_SCREENINGS = 10
+_ROUGH_GAP = 1e-3  # will do while the model may still lack limits
 _REACH_STEPS = 2  # a local model says little about a tap further away: regulators in series multiply
 
 
@@ -29,7 +35,7 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
 
     found: dict[bytes, Iterate] = {}
     current, bounds = relaxed, dict[int, float]()  # by the id of the best point at the time
-    doubts, leeway_pu = _doubts(search), None
+    doubts, leeway_pu, held = _doubts(search), None, relaxed.kept.copy()
 
     def best() -> Iterate:
         return min(found.values(), key=search.merit)
@@ -38,16 +44,16 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         floor = search.merit(relaxed) if relaxed.converged else -np.inf
         return relative_gap(search.merit(best()), max(bounds.get(id(best()), floor), floor), program)
 
-    def visit(about: Iterate, answer: Answer, kept: BoolArray) -> Iterate:
+    def visit(about: Iterate, answer: Answer) -> Iterate:
         key = (answer.x[whole] + 0.0).tobytes()
         if key not in found:
-            start = replace(about, point=search.move(about, answer.x)[0], kept=kept)
+            start = replace(about, point=search.move(about, answer.x)[0], kept=held.copy())
             found[key] = search.converge(start, program.fixed(whole, answer.x[whole]))
         return found[key]
 
     for _ in range(_MOST_CHOICES):
-        answer, kept = _choose(search, current, best() if found else None, leeway_pu)
-        about, current = current, visit(current, answer, kept)
+        answer = _choose(search, current, best() if found else None, leeway_pu, held)
+        about, current = current, visit(current, answer)
         # A model's bound is no better than the model, whose error shows at the choice that it made.
         error, seen = abs(search.merit(current) - answer.objective), current is best()
         if about is best() or (seen and id(current) not in bounds):
@@ -62,7 +68,7 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         if current is about or stuck or gap() <= budget.mip_gap:
             about, known, leeway_pu = best(), len(found), 0.0
             while doubts and len(found) == known and budget.seconds_left:
-                current = visit(about, *_choose(search, about, about, doubts.pop(0)))
+                current = visit(about, _choose(search, about, about, doubts.pop(0), held))
             if len(found) == known:
                 break
     return replace(best(), converged=best().converged and gap() <= max(2 * budget.mip_gap, 1e-6)), gap()
@@ -73,34 +79,68 @@ def _doubts(search: Search) -> list[float]:
     program, columns = search.program, search.plant.columns
     if not 0 < np.count_nonzero(program.integer[columns]) <= _FEW_CONTROLS:
         return []
-    if (~program.integer & (program.upper > program.lower))[columns].any():
+    if _has_continuous_controls(search):
         return [0.0]  # at the edge of a limit, a device makes up for the model's error
     edge_pu = _EDGE_PU + 2 * max((c.step for c in search.plant.problem.chosen if c.step < 1), default=0.0) ** 2
     return [5 * edge_pu, edge_pu, edge_pu / 5]
 
 
-def _choose(
-    search: Search, about: Iterate, best: Iterate | None, leeway_pu: float | None = None
-) -> tuple[Answer, BoolArray]:
-    """The local model's best choice near `about`, and the limits that the model holds.
+def _choose(search: Search, about: Iterate, best: Iterate | None, leeway_pu: float | None, held: BoolArray) -> Answer:
+    """The local model's best choice near `about`. With a `leeway_pu` it may be anywhere, and the limits give way.
 
-    With a `leeway_pu` the choice may be anywhere, and the limits give way by so much.
+    The model holds few of the limits, and a step can break any. So a choice is tried on the power flow, and made again
+    with those that it broke, which join the (limits, periods) that are `held`.
     """
-    models, kept = search.local_models(about, search.program), about.kept.copy()
-    for t, model in enumerate(models):
-        kept[model.limits, t] = True
+    budget, known = search.budget, None if best is None else best.point.x
     near = _near(search, about, best or about) if leeway_pu is None else search.program
+    harmless_pu = (leeway_pu or 0.0) + (_MENDABLE_PU if _has_continuous_controls(search) else 2 * TOLERANCE_PU)
+    rough = budget if budget.mip_gap >= _ROUGH_GAP else replace(budget, mip_gap=_ROUGH_GAP)
+    held |= about.kept
+    for left in reversed(range(_MOST_SCREENINGS)):
+        models = search.local_models(replace(about, kept=held), search.program)
+        _hold(held, models)
+        answer = _solve(search, about, near, models, leeway_pu or 0.0, rough if left else budget, known)
+        there = replace(about, point=search.move(about, answer.x)[0], kept=np.zeros_like(held))
+        broken, count = (search.limits.excess(there.point.values) > harmless_pu) & ~held, held.sum()
+        if broken.any() and left and budget.seconds_left:
+            _hold(held, search.local_models(there, search.program), broken)
+        if held.sum() > count:
+            continue
+        if rough is budget or not left or relative_gap(answer.objective, answer.bound, near) <= budget.mip_gap:
+            break
+        rough, known = budget, answer.x
+    return answer
+
+
+def _hold(held: BoolArray, models: Sequence[LocalModel], among: BoolArray | None = None) -> None:
+    for t, model in enumerate(models):
+        held[model.limits, t] |= True if among is None else among[model.limits, t]
+
+
+def _solve(
+    search: Search,
+    about: Iterate,
+    near: Program,
+    models: Sequence[LocalModel],
+    leeway_pu: float,
+    budget: Budget,
+    known: RealArray | None,
+) -> Answer:
     while True:
         subproblem = search.subproblem(about, near, models)
         program = subproblem.program
-        is_limit = (np.arange(len(program.row_lower)) >= len(search.program.row_lower)) & np.isinf(program.row_lower)
-        program = replace(program, row_upper=program.row_upper + (leeway_pu or 0.0) * is_limit)
-        answer = solve_mixed(program, search.budget, None if best is None else best.point.x)
+        is_limit = (np.arange(len(program.row_lower)) >= len(near.row_lower)) & np.isinf(program.row_lower)
+        answer = solve_mixed(replace(program, row_upper=program.row_upper + leeway_pu * is_limit), budget, known)
         if answer is not None:
-            return replace(answer, x=subproblem.step(answer).x), kept
+            return replace(answer, x=subproblem.step(answer).x)
         if near is search.program:
             search.loosen_links()
         near = search.program
+
+
+def _has_continuous_controls(search: Search) -> bool:
+    program = search.program
+    return bool((~program.integer & (program.upper > program.lower))[search.plant.columns].any())
 
 
 def _near(search: Search, about: Iterate, best: Iterate) -> Program:

@@ -1,6 +1,7 @@
 """OpenDSS's own power flow, solved tightly and read in the feeder's order."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from dss import DSSException
@@ -8,6 +9,7 @@ from dss import DSSException
 from ...errors import SolveError, some_of
 from ...feeder.arrays import BASE_KVA, ComplexArray, IntArray, RealArray, incidence
 from ...feeder.network import Feeder
+from ...feeder.voltages import VoltageView
 from .branches import Numbering
 from .engine import (
     TOO_MANY_CONTROL_ROUNDS,
@@ -24,6 +26,8 @@ from .units import Unit
 
 # Rounding keeps an ungrounded section from the tightest: its common voltage hangs on a trace of admittance.
 TOLERANCES_PU = (1e-9, 1e-8, 1e-7, 1e-6)
+_DRIFT_PU = 1e-3  # behind a large delta winding that rounding exceeds them all
+_RESTING_ITERATIONS = 60
 MAX_ITERATIONS = 300
 SAME_SOLUTION_PU = 1e-6
 
@@ -36,7 +40,7 @@ class NativeFlow:
         self._engine, self._feeder, self._circuit = engine, feeder, engine.ActiveCircuit
         self._numbering = Numbering(engine, feeder.nodes)
         self._solution, self._tolerance_pu = self._circuit.Solution, TOLERANCES_PU[0]
-        self._solution.MaxIterations = MAX_ITERATIONS
+        self._solution.MaxIterations, self._drifts = MAX_ITERATIONS, False
 
         delivery, index = self._circuit.PDElements, {branch.name: k for k, branch in enumerate(feeder.branches)}
         sizes = delivery.AllNumConductors * delivery.AllNumTerminals if delivery.Count else np.zeros(0, int)
@@ -56,7 +60,7 @@ class NativeFlow:
         if same_branches:
             # OpenDSS corrects by injected currents for whatever admittance it holds for them, so the old one will do.
             self._engine.YMatrix.SystemYChanged = False
-        if self._converges(self._tolerance_pu, when):
+        if self._comes_to_rest(when) if self._drifts else self._converges(self._tolerance_pu, when):
             return
         build_matrix(self._engine)
         for tolerance_pu in TOLERANCES_PU[TOLERANCES_PU.index(self._tolerance_pu) :]:
@@ -64,6 +68,10 @@ class NativeFlow:
             if self._converges(tolerance_pu, when):
                 self._tolerance_pu = min(tolerance_pu, TOLERANCES_PU[-2])
                 return
+        forget_solution(self._engine)
+        self._drifts = bool(self._feeder.ungrounded.any()) and self._comes_to_rest(when)
+        if self._drifts:
+            return
         raise SolveError(
             f"OpenDSS's power flow does not converge {when}. The network may not carry so much power, "
             "or a load sits where its model jumps, at its vminpu or vmaxpu."
@@ -74,12 +82,29 @@ class NativeFlow:
 
         Loads that jump at vminpu or vmaxpu can leave two solutions, and OpenDSS finds the one nearer its start.
         """
-        before = np.abs(self.voltages())
-        if not np.abs(before - np.abs(voltages))[~self._feeder.ungrounded].max(initial=0) > SAME_SOLUTION_PU:
+        before = self.voltages()[:, None]
+        if not self._view.distance_pu(before, voltages[:, None])[0] > SAME_SOLUTION_PU:
             return 0.0
         set_voltages(self._engine, self._numbering.in_volts(voltages))
         self.solve(when)
-        return float(np.abs(np.abs(self.voltages()) - before)[~self._feeder.ungrounded].max(initial=0))
+        return float(self._view.distance_pu(before, self.voltages()[:, None])[0])
+
+    @cached_property
+    def _view(self) -> VoltageView:
+        return VoltageView(self._feeder)
+
+    def _comes_to_rest(self, when: str) -> bool:
+        """Iterate a fixed number of times, and judge by the phase voltages rather than by OpenDSS's own test."""
+        view, least, solutions = VoltageView(self._feeder), self._solution.MinIterations, []
+        try:
+            for iterations in (_RESTING_ITERATIONS, 1):
+                self._solution.MinIterations = iterations
+                if not self._converges(_DRIFT_PU, when):
+                    return False
+                solutions.append(self.voltages())
+        finally:
+            self._solution.MinIterations = least
+        return bool(view.distance_pu(*solutions) <= TOLERANCES_PU[-2])
 
     def _converges(self, tolerance_pu: float, when: str) -> bool:
         self._solution.Tolerance = tolerance_pu

@@ -21,6 +21,19 @@ class Former(NamedTuple):
     forming: BoolArray  # (periods,)
 
 
+def branch_of_switch(net: Net, name: str) -> str:
+    """A switch at the end of a line or a transformer stands for that. Any other name stays."""
+    names = [f"switch.{index}" for index in net.switch.index]
+    if name.lower() not in names:
+        return name
+    row = names.index(name.lower())
+    if table := {"l": "line", "t": "trafo", "t3": "trafo3w"}.get(net.switch.et.iat[row]):
+        return f"{table}.{net.switch.element.iat[row]}"
+    if not numbers(net.switch, "z_ohm", 0)[row] > 0:
+        raise InputError(f"island, open: {name} fuses its two buses into one. Give it a small z_ohm, such as 0.001.")
+    return name
+
+
 def cell_of(net: Net, branch: str) -> tuple[str, int, str]:
     """The table, the row and the flag that take a branch out of service."""
     table, _, index = branch.partition(".")

@@ -22,7 +22,7 @@ from ..base import NativeState, Simulator
 from . import checks, writing
 from .buses import Buses
 from .changes import Changes
-from .islands import check_islands
+from .islands import branch_of_switch, check_islands
 from .loads import SCALED, FixedElements
 from .native import Native
 from .powers import controllable
@@ -79,6 +79,9 @@ class Pandapower(Simulator):
         other.reading = self.reading.with_banks(names)
         other.feeder = other.reading.feeder
         return other
+
+    def branch_opened_by(self, name: str) -> str:
+        return branch_of_switch(self.reading.net, name)
 
     def check_islands(self, islanding: Islanding) -> None:
         check_islands(self.reading, islanding)
