@@ -14,12 +14,17 @@ from .iteration import Iterate, Search
 from .local_model import TOLERANCE_PU, LocalModel
 
 _MOST_CHOICES = 16
-_FEW_CONTROLS = 50  # integers that move the network; up to so many, choices at the very edge of a limit are tried
+_FEW_IN_A_PERIOD, _FEW_IN_A_WINDOW = 12, 50
 _EDGE_PU = 1e-4
 _MENDABLE_PU = 2e-3  # an excess that the devices are left to make up for
 _MOST_SCREENINGS = 10
 _ROUGH_GAP = 1e-3  # will do while the model may still lack limits
 _REACH_STEPS = 2  # a local model says little about a tap further away: regulators in series multiply
+
+
+def are_many(in_a_period: int, periods: int) -> bool:
+    """Of decisions on taps and capacitors: so many that proving the last digits takes minutes."""
+    return in_a_period > _FEW_IN_A_PERIOD or in_a_period * periods > _FEW_IN_A_WINDOW
 
 
 def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
@@ -76,8 +81,8 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
 
 def _doubts(search: Search) -> list[float]:
     """A local model may shut out a choice that is far away, or that just keeps a limit. Leeways to try them."""
-    program, columns = search.program, search.plant.columns
-    if not 0 < np.count_nonzero(program.integer[columns]) <= _FEW_CONTROLS:
+    whole = search.program.integer[search.plant.columns]
+    if not whole.any() or are_many(int(whole.sum(axis=1).max()), len(whole)):
         return []
     if _has_continuous_controls(search):
         return [0.0]  # at the edge of a limit, a device makes up for the model's error
