@@ -24,6 +24,8 @@ _SOURCE_KINDS = ("grid", "former")
 def why_no_prices(case: Case, plan: Plan) -> str | None:
     if plan.faults:
         return "A schedule that breaks its limits has no prices: they would be the penalties for breaking them."
+    if plan.negotiations and any(window.multipliers is None for window in plan.marginals):
+        return "This ADMM result has prices only at the points of coupling, in result.microgrids."
     if not plan.marginals or any(window.multipliers is None for window in plan.marginals):
         return f'This "{case.formulation.kind}" result has no nodal prices. Solve the study with "sequential".'
     return None

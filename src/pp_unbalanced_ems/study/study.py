@@ -213,6 +213,8 @@ class Study:
         If none keeps the limits it raises `InfeasibleError`, or with `allow_violations` returns the one that breaks
         them least. `progress(done, total)` is told the number of periods after each window.
 
+        `coordination` is "central" or "admm", in the place of the study's own, for its microgrids.
+
         Independent solves go to `workers` local processes, by default once that pays, or to the Dask `scheduler`.
         A run keeps what it has finished in the folder `checkpoint`, and resumes from there.
         """
@@ -223,8 +225,7 @@ class Study:
             built = self._built(model, formulation, solver)
             return self._result(built.case, built.plan(built.window.length, built.solve(allow_violations)), started)
         if self._actual is not None:
-            loop = self.closed_loop(formulation=formulation, solver=solver, allow_violations=allow_violations)
-            return loop.run(progress, checkpoint)
+            return ClosedLoop(self, None, formulation, solver, allow_violations).run(progress, checkpoint)
         with Workers(workers, scheduler) as pool:
             if self._futures or self._settings.knee:
                 return Run(self, formulation, solver, allow_violations, pool).solve(checkpoint, progress)
@@ -255,6 +256,8 @@ class Study:
         allow_violations: bool = False,
     ) -> ClosedLoop:
         """A loop to drive step by step: from the first period, or from the file that its `save` wrote."""
+        if self._settings.coordination == "admm":
+            raise refusal_of_admm("closed_loop()")
         return ClosedLoop(self, resume, formulation, solver, allow_violations)
 
     def pareto(

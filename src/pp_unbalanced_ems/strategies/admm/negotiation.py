@@ -87,7 +87,7 @@ class Negotiator:
             standing = self._iterate(standing)
             store.save(name, standing)
             tell(len(standing.iterations) / (len(standing.iterations) + 30))
-        if not standing.whole:
+        if standing.iterations[-1].stage == "relaxed":
             standing = self._with_offers(replace(standing, whole=True), standing.prices)
         if self._operator.solved is None or not standing.agreed:
             self._ask(standing)
@@ -101,7 +101,8 @@ class Negotiator:
         failure = self._failure(standing, bool(faults) and not unsolvable)
         record = Negotiation(self._span.start, repaired.iterations, prices, failure)
         assert priced is not None
-        return replace(_priced_as(plan, priced), converged=False, negotiations=[record]), after
+        # With integers, agreement proves no bound on the optimum.
+        return replace(_priced_as(plan, priced), converged=False, mip_gap=np.inf, negotiations=[record]), after
 
     def _opening(self) -> Standing:
         """The microgrids' answers to the grid's own price."""
