@@ -28,29 +28,35 @@ def newton_system(rows: sp.csr_array, inequalities: int, curved: slice, bowls: S
     border = spanned >= _MANY_PERIODS
     if border.sum() < _MANY_ROWS:
         return NewtonSystem(rows, inequalities, curved, bowls)
-    return _Bordered(rows, inequalities, curved, bowls, border)
+    return Bordered(rows, inequalities, curved, bowls, border)
 
 
-class _Bordered(NewtonSystem):
-    """(K + Bᵀ·D·B)⁻¹ = K⁻¹ - K⁻¹·Bᵀ·(D⁻¹ + B·K⁻¹·Bᵀ)⁻¹·B·K⁻¹, where K is the system without the rows B."""
+class Bordered(NewtonSystem):
+    """[[K, Bᵀ], [B, -D⁻¹]], where K is the system without the rows B, by its Schur complement D⁻¹ + B·K⁻¹·Bᵀ."""
 
     def __init__(
         self, rows: sp.csr_array, inequalities: int, curved: slice, bowls: Sequence[Bowl], border: BoolArray
     ) -> None:
         super().__init__(rows[np.flatnonzero(~border)], inequalities - int(border.sum()), curved, bowls)
         self._changing = rows.data[: rows.indptr[curved.stop]]  # a view: the caller updates these entries in place
-        self._is_border, self._border = border[:inequalities], rows[np.flatnonzero(border)]
+        self.is_border, self._border = border[:inequalities], rows[np.flatnonzero(border)]
         self._border.resize(self._border.shape[0], self._size)
 
     def factorise(self, diagonal: RealArray, weights: RealArray) -> None:
         self._rows.data[: len(self._changing)] = self._changing
-        super().factorise(diagonal, weights[~self._is_border])
+        self._softness = 1 / weights[self.is_border]
+        super().factorise(diagonal, weights[~self.is_border])
         self._solved_border = self.solve_many(self._border.T.toarray())
-        schur = np.diag(1 / weights[self._is_border]) + self._border @ self._solved_border
+        schur = np.diag(self._softness) + self._border @ self._solved_border
         if not np.isfinite(schur).all():
             raise UnsuitableError
         self._schur = lu_factor(schur, check_finite=False)
 
-    def solve(self, side: RealArray) -> RealArray:
-        plain = super().solve(side)
-        return plain - self._solved_border @ lu_solve(self._schur, self._border @ plain, check_finite=False)
+    def step(self, side: RealArray, pushed: RealArray) -> tuple[RealArray, RealArray]:
+        """The solution, and the change in the border's duals.
+
+        What the border's rows push stays out of `side`: where one binds it is huge, and would cancel every digit.
+        """
+        plain = self.solve(side)
+        duals = lu_solve(self._schur, self._border @ plain + pushed * self._softness, check_finite=False)
+        return plain - self._solved_border @ duals, duals

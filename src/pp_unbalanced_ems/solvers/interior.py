@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..feeder.arrays import RealArray
-from .bordered import newton_system
+from .bordered import Bordered, newton_system
 from .newton_system import UnsuitableError
 from .program import Program, row_of_entries
 
@@ -86,14 +86,21 @@ def solve_interior(program: Program) -> tuple[RealArray, RealArray] | None:
 def _follow_path(program: Program, constraints: _Constraints) -> tuple[RealArray, RealArray]:
     m, n = constraints.inequalities, len(program.cost)
     system = newton_system(constraints.rows, m, constraints.curved, program.bowls)
+    border = np.flatnonzero(system.is_border if isinstance(system, Bordered) else [])
     x, (slack, duals) = np.zeros(n), _first_slacks_and_duals(program, constraints)
 
     def direction(primal: RealArray, centring: RealArray) -> tuple[RealArray, RealArray, RealArray]:
         pushed = np.zeros(len(duals))
         pushed[:m] = weights * (primal[:m] - centring / duals[:m])
-        solved = system.solve(np.append(-dual_error - constraints.transposed @ pushed, -primal[m:]))
+        on_border, pushed[border] = pushed[border], 0.0
+        side = np.append(-dual_error - constraints.transposed @ pushed, -primal[m:])
+        if isinstance(system, Bordered):
+            solved, on_border = system.step(side, on_border)
+        else:
+            solved = system.solve(side)
         dx = solved[:n]
         d_duals = np.append(weights * (constraints.rows @ dx)[:m] + pushed[:m], solved[n:])
+        d_duals[border] = on_border
         return dx, d_duals, -(centring + slack * d_duals[:m]) / duals[:m]
 
     for steps in range(_MOST_STEPS):
