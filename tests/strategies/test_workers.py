@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from small_studies import study_of, two_bus_circuit
+from three_microgrids import three_microgrids
 
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.strategies import replaying
@@ -124,6 +125,12 @@ def cluster(tmp_path_factory):
         for process in started:
             process.kill()
             process.wait()
+
+
+def test_microgrids_negotiate_on_a_dask_cluster_as_they_do_serially(tmp_path, cluster):
+    study = three_microgrids(tmp_path, coordination="admm")
+    there, here = study.solve(scheduler=cluster[0]), study.solve(workers=1)
+    assert there.residuals.equals(here.residuals) and there.setpoints.equals(here.setpoints)
 
 
 def test_a_dask_cluster_gives_the_serial_results_even_if_a_worker_ends_mid_run(tmp_path, serial, cluster):

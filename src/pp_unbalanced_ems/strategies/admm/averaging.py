@@ -13,7 +13,7 @@ _MOST_STEPS = 30
 
 @dataclass(frozen=True)
 class Trail:
-    """The way that each period's powers and prices have come. Points are (powers and prices, P and Q, phases, periods)."""
+    """The way that each period has come. Points are (powers and prices, P and Q, phases, periods)."""
 
     first: RealArray
     last: RealArray

@@ -1,4 +1,4 @@
-"""The whole network with the microgrids held at their own schedules, which gives the plan and tells if it is feasible."""
+"""The whole network with the microgrids held at their own schedules, which gives the plan and its faults."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -1,4 +1,4 @@
-"""Stands for the real network: a power flow of everyone's setpoints, read at the points of coupling. It decides nothing."""
+"""Stands for the real network: a power flow of everyone's setpoints, read at the couplings. It decides nothing."""
 
 from collections.abc import Sequence
 
@@ -16,7 +16,7 @@ from .messages import parts_of
 from .operator import Operator
 from .split import is_inside
 
-_BAND_MARGIN_PU = 2e-5
+_BAND_MARGIN_PU = 1e-4
 
 
 class Meter:
@@ -80,6 +80,7 @@ class Meter:
             needed = np.abs(points.voltages[coupling.nodes]) + np.array([1, -1])[:, None, None] * (
                 worst + _BAND_MARGIN_PU
             )
+            needed[..., self._operator.formed_inside(coupling)] = np.nan  # its own former sets the voltage
             own_bands = bands[:, first : first + len(numbers)]
             np.copyto(own_bands, needed, where=np.isfinite(needed) & ((worst > 0) | np.isfinite(own_bands)))
             first += len(numbers)

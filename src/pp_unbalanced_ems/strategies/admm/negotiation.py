@@ -13,7 +13,7 @@ from ...errors import InfeasibleError
 from ...feeder.arrays import RealArray
 from ...model.case import Carry, Case
 from ...model.diagnosis import broken_constraints
-from ...model.microgrid_model import MicrogridModel
+from ...model.microgrid_model import MicrogridModel, cut_off
 from ...model.microgrids import Iteration, Negotiation
 from ...model.plan import Plan
 from ...model.window_model import WindowModel
@@ -35,7 +35,7 @@ from .penalty import Scales, adapted, rms
 _log = logging.getLogger(__name__)
 
 _RELAXED_LOOSENESS = 2.0
-_MOST_REPAIRS = 12
+_MOST_REPAIRS = 15
 _OWN_WEIGHT = 1e-4  # of the operator's objective, while it looks for the nearest exchanges that it can carry
 
 
@@ -91,13 +91,18 @@ class Negotiator:
             standing = self._with_offers(replace(standing, whole=True), standing.prices)
         if self._operator.solved is None or not standing.agreed:
             self._ask(standing)
-        priced, unsolvable = self._operator.solved, self._operator.faults
+        # A band that the operator cannot keep proves nothing: the microgrid might, by other means.
+        priced, unsolvable = self._operator.solved, self._operator.faults * bool(np.isnan(standing.bands).all())
         if unsolvable and not allow_violations:
             raise InfeasibleError(f"Whatever the microgrids exchange: {' '.join(unsolvable)}")
         whole, faults, repaired = self._repair(standing, 0 if unsolvable else _MOST_REPAIRS)
         plan, after = carry_out(whole, faults, self._span)
-        kept = standing.prices[..., : self._span.kept]
-        prices = np.split(kept[0] + 1j * kept[1], self._ends[:-1])
+        prices = [
+            np.where(cut_off(self._case, own.coupling, own.window), complex(np.nan, np.nan), p + 1j * q)[
+                :, : plan.periods
+            ]
+            for own, (p, q) in zip(self._models, self._each(standing.prices), strict=True)
+        ]
         failure = self._failure(standing, bool(faults) and not unsolvable)
         record = Negotiation(self._span.start, repaired.iterations, prices, failure)
         assert priced is not None
@@ -223,11 +228,12 @@ class Negotiator:
         if standing.agreed:
             problem = "ADMM agreed on the exchanges, but its last step found none that keep every limit"
             return f'{problem}, in the window from {since}. Use coordination "central".' if broken else None
+        count = len(standing.iterations)
         apart = np.abs(standing.asked - standing.offered).max(axis=0)
         row, t = (int(index) for index in np.unravel_index(apart.argmax(), apart.shape))
         title = self._case.couplings[int(np.searchsorted(self._ends, row, side="right"))].microgrid.title
         return (
-            f"ADMM did not converge in {len(standing.iterations)} iterations, in the window from {since}: the primal "
+            f"ADMM did not converge in {count} iteration{'s' * (count > 1)}, in the window from {since}: the primal "
             f"residual is {last.primal_kva:.3g} kVA against a tolerance of {self._scales.tolerance_kva:.3g}, and the "
             f"dual residual {last.dual_per_kwh:.3g} per kWh. The sides are furthest apart at {title}, at "
             f"{self._case.profiles.label(self._span.start + t)}. Raise max_iterations under admm, or see with "

@@ -65,7 +65,10 @@ def adapted(
     scales: Scales,
     done: Sequence[Iteration],
 ) -> tuple[RealArray, RealArray]:
-    """Residual balancing for P and for Q in each period: a limit that binds in one needs a stiffness that would slow all others."""
+    """The next penalty, by residual balancing, and the next `strain`.
+
+    P and Q have their own in each period: a limit that binds in one needs a stiffness that would slow all others.
+    """
     price = np.maximum(_REACTIVE * scales.price, np.abs(prices).max(axis=1, keepdims=True))
     primal = np.sqrt((apart**2).mean(axis=1, keepdims=True)) / scales.tolerance_kva
     dual = np.sqrt(((penalty * moved) ** 2).mean(axis=1, keepdims=True)) / (_DUAL_TOLERANCE * price)
