@@ -140,6 +140,7 @@ def test_load_and_devices_behind_an_open_switch_are_reported(small):
         ("set allowduplicates=yes\nnew load.one bus1=b", "several elements are called load.one"),
         ("new load.z bus1=b kva=100 pf=0", "load.z: it needs a positive kV and a finite power"),
         ("set loadmodel=admittance", "loadmodel=admittance"),
+        ("new isource.i bus1=b amps=9\nopen line.l2 1", "isource.i drives a section that no Vsource reaches"),
         ("open load.one 1", "load.one: its terminal is open"),
         ("new load.z bus1=b model=8", "load.z: model=8"),
         ("edit vsource.source frequency=50", "no Vsource that gives a voltage"),

@@ -86,7 +86,8 @@ def test_reports_and_shell_commands_leave_no_trace(tmp_path, monkeypatch):
 
 def test_a_base_frequency_set_after_the_circuit_works_as_on_a_second_compile_and_does_not_linger(tmp_path, small):
     first, rest = SMALL.strip().split("\n", 1)
-    simulator = OpenDSS(write(tmp_path, {"c.dss": f"{first}\nset defaultbasefreq=50\n{rest}{BASES}"}))
+    with pytest.warns(EmsWarning, match="line 2: 50 Hz is taken for the whole circuit"):
+        simulator = OpenDSS(write(tmp_path, {"c.dss": f"{first}\nset defaultbasefreq=50\n{rest}{BASES}"}))
     with plain("set defaultbasefrequency=50", SMALL, BASES) as engine:
         assert np.abs(simulator.power_flows()[0] - solved(engine, simulator.feeder.nodes)).max() < 1e-8
     later = small("new capacitor.c bus1=b cuf=9 kv=12.47")

@@ -165,6 +165,15 @@ def test_a_generator_that_only_draws_power_is_refused_by_name():
             ems.Study(engine)
 
 
+def test_a_study_after_apply_follows_the_shapes_of_the_mode_before():
+    year = "new loadshape.year npts=3 interval=8 mult=[1.2 0.1 0.9]\nbatchedit load..* yearly=year"
+    with plain(SMALL, DAY, year, BASES, "set mode=yearly") as engine:
+        first = ems.Study(engine, **KEYS).solve()
+        assert applied_gap_pu(engine, first) < 1e-8
+        assert ems.Study(engine, **KEYS).solve().cost == pytest.approx(first.cost)
+    assert first.cost == pytest.approx(8 * 1200 * (1.2 * 0.05 + 0.1 * 0.3 + 0.9 * 0.1), rel=0.02)
+
+
 def test_a_failed_study_leaves_the_engine_and_its_selection_as_they_were():
     def state():
         selection = engine.CktElement.Name(), engine.Bus.Name(), engine.ActiveClass.ActiveClassName()

@@ -9,7 +9,7 @@ from .circuit import Circuit
 from .engine import Engine, ask, element_names, objects, reason_of, run
 from .objects import OwnDevices
 from .preparation import in_service, moving_switches
-from .record import ADDED, OPENED, Record, added, current_values, read_record, storing, undoing
+from .record import ADDED, MODE, OPENED, Record, added, current_values, own_mode, read_record, storing, undoing
 from .syntax import OPTIONS, Value, command
 from .units import UNIT_CLASSES
 from .writer import Writer
@@ -38,6 +38,7 @@ def apply_period(engine: Engine, circuit: Circuit, own: OwnDevices, schedule: Sc
     edited = {OPTIONS: [*writer.options, *accuracy, "loadmult"], **writer.overwritten()}
     edited |= {name: ["enabled"] for name in writer.islands.blocked(period)}
     before = current_values(engine, edited | {name: ["kw", "kvar"] for name in edited_loads})
+    mode_before = own_mode(engine, earlier)
     mode = [] if ask(engine, OPTIONS, "mode") == "Snap" else ["set mode=snapshot"]
     switches = moving_switches(engine, sorted(present))
     ours = (
@@ -53,7 +54,7 @@ def apply_period(engine: Engine, circuit: Circuit, own: OwnDevices, schedule: Sc
             f"OpenDSS refuses period {period}, so its powers are not applied: {reason_of(error)}"
         ) from None
     record: Record = {element: {ADDED: []} for element in sorted(ours)}
-    record |= opened
+    record |= opened | {MODE: {MODE: [mode_before, "Snap"]}}
     for element, values in before.items():
         record[element] = {key: [old, ask(engine, element, key)] for key, old in values.items()}
     run(engine, [storing(engine, record)])

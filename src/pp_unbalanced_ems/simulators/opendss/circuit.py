@@ -61,6 +61,10 @@ def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -
     banks, states = read_banks(engine, branches, banks_named)
     feeder = Feeder(nodes, branches, LoadSet(load_branches), taps, banks)
 
+    dead = np.append(~feeder.live, False)
+    if alone := [own.name for own in branches if own.norton is not None and (dead[own.nodes] * own.norton).any()]:
+        raise InputError(f"{some_of(alone)} drives a section that no Vsource reaches. Disable it, or add a Vsource.")
+
     controls, fault, notes = Controls(), None, []
     protection, acting = in_service(engine, names, *PROTECTION), ask(engine, OPTIONS, "controlmode") != "Off"
     if acting:

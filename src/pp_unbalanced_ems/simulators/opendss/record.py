@@ -17,6 +17,7 @@ FORMAT_VERSION = 1
 _CURVE = "xycurve.pp_ems_record"
 ADDED = "added"  # in place of a property: the element is not the user's
 OPENED = "opened"  # likewise: an island has opened it; lists the terminals or conductors
+MODE = "mode"  # in place of an element: the solution mode before a snapshot was applied, which chooses the shapes
 
 Record = dict[str, dict[str, list[str]]]  # element → property → the user's value and the one written over it
 
@@ -41,6 +42,11 @@ def storing(engine: Engine, record: Record) -> str:
     words = np.frombuffer(text + b" " * (-len(text) % 4), dtype="<u4").tolist()
     verb = "edit" if _CURVE in objects(engine, "xycurve", typed_only=True) else "new"
     return command(_CURVE, {"npts": len(words), "xarray": list(range(len(words))), "yarray": words}, verb)
+
+
+def own_mode(engine: Engine, record: Record) -> str:
+    mode = ask(engine, OPTIONS, "mode")
+    return record[MODE][MODE][0] if mode == "Snap" and MODE in record else mode
 
 
 def added(record: Record) -> set[str]:

@@ -49,7 +49,7 @@ class ScriptReader:
 
     def __init__(self, command_names: Mapping[str, str], option_names: Mapping[str, str]) -> None:
         self._command_names, self._option_names = command_names, option_names
-        self._commands = ["set defaultbasefrequency=60"]
+        self._commands = ["set defaultbasefrequency=(60)"]
         self.origins: list[tuple[str, int]] = [("", 0)]  # the file and line of each command
         self._data_names: dict[Path, str] = {}
         self._data: dict[str, bytes] = {}
@@ -142,8 +142,11 @@ class ScriptReader:
                 self._change_folder(self._value(part))
             if option == "defaultbasefrequency":
                 # Set after `new circuit` it misses the source, and such a script works only on its second run.
-                self._commands[0] = f"set defaultbasefrequency=({self._value(part)})"
-                self._altered |= self._has_circuit
+                first = f"set defaultbasefrequency=({self._value(part)})"
+                if self._has_circuit and first != self._commands[0]:
+                    self._altered = True
+                    self._warn(f'{self._value(part)} Hz is taken for the whole circuit. Set it before "new circuit".')
+                self._commands[0] = first
             if option in _SKIPPED_OPTIONS:
                 self._altered = True
             else:

@@ -24,7 +24,6 @@ from .applying import apply_period
 from .circuit import fed_nodes, read_circuit, warn_of_dead_sections
 from .cloning import align, saved
 from .engine import (
-    ask,
     borrowed,
     build_matrix,
     element_names,
@@ -39,7 +38,7 @@ from .engine import (
 from .native import MAX_ITERATIONS, SAME_SOLUTION_PU, NativeFlow
 from .objects import OwnDevices
 from .preparation import by_class, prepare
-from .record import read_record, undoing
+from .record import own_mode, read_record, undoing
 from .script import Script
 from .shapes import demand_over_time, warn_of_unscaled
 from .snapshot import both_flows
@@ -64,10 +63,11 @@ class OpenDSS(Simulator):
                 raise InputError(f'{path} defines no circuit. Give the master file, which has "new circuit".')
             if original is not None:
                 script = script.then(align(original, engine))
-            mode = ask(original or engine, OPTIONS, "mode")
+            record = read_record(engine)
+            mode = own_mode(original or engine, record)
             self._script = script  # gives the user's circuit
             self._preparation = prepare(engine)
-            self._undoing = undoing(engine, read_record(engine), set(element_names(engine)))
+            self._undoing = undoing(engine, record, set(element_names(engine)))
             if self._undoing:
                 run(engine, self._undoing)
                 build_matrix(engine)
