@@ -19,6 +19,7 @@ from ..solvers.options import Solver
 
 OverTime = Sequence[Any]  # a Pyomo variable for each period
 _MANY_SETTINGS = 50  # decisions on taps and capacitors, beyond which proving the last digits takes minutes
+_MANY_IN_A_PERIOD = 12
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,11 @@ class Problem:
 
     @property
     def default_gap(self) -> float:
-        return 1e-3 if len(self.chosen) * len(self.periods) > _MANY_SETTINGS else 2e-5
+        return 1e-3 if self.many_chosen else 2e-5
+
+    @property
+    def many_chosen(self) -> bool:
+        return len(self.chosen) > _MANY_IN_A_PERIOD or len(self.chosen) * len(self.periods) > _MANY_SETTINGS
 
 
 @dataclass(frozen=True)

@@ -14,17 +14,11 @@ from .iteration import Iterate, Search
 from .local_model import TOLERANCE_PU, LocalModel
 
 _MOST_CHOICES = 16
-_FEW_IN_A_PERIOD, _FEW_IN_A_WINDOW = 12, 50
 _EDGE_PU = 1e-4
 _MENDABLE_PU = 2e-3  # an excess that the devices are left to make up for
 _MOST_SCREENINGS = 10
 _ROUGH_GAP = 1e-3  # will do while the model may still lack limits
 _REACH_STEPS = 2  # a local model says little about a tap further away: regulators in series multiply
-
-
-def are_many(in_a_period: int, periods: int) -> bool:
-    """Of decisions on taps and capacitors: so many that proving the last digits takes minutes."""
-    return in_a_period > _FEW_IN_A_PERIOD or in_a_period * periods > _FEW_IN_A_WINDOW
 
 
 def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
@@ -39,6 +33,7 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         return replace(relaxed, point=replace(relaxed.point, x=x)), 0.0
 
     found: dict[bytes, Iterate] = {}
+    aim = 1.01 * budget.mip_gap + 1e-6  # with room for the convex solver's tolerance
     current, bounds = relaxed, dict[int, float]()  # by the id of the best point at the time
     doubts, leeway_pu, held = _doubts(search), None, relaxed.kept.copy()
 
@@ -69,24 +64,25 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
             current = best()
             continue
         # Where the search gave up on an accurate model, it would give up on the next one too.
-        stuck = seen and error < 0.1 * (answer.objective - answer.bound)
+        gave_up = relative_gap(answer.objective, answer.bound, program) > aim
+        stuck = gave_up and seen and error < 0.1 * (answer.objective - answer.bound)
         if current is about or stuck or gap() <= budget.mip_gap:
             about, known, leeway_pu = best(), len(found), 0.0
             while doubts and len(found) == known and budget.seconds_left:
                 current = visit(about, _choose(search, about, about, doubts.pop(0), held))
             if len(found) == known:
                 break
-    return replace(best(), converged=best().converged and gap() <= max(2 * budget.mip_gap, 1e-6)), gap()
+    return replace(best(), converged=best().converged and gap() <= aim), gap()
 
 
 def _doubts(search: Search) -> list[float]:
     """A local model may shut out a choice that is far away, or that just keeps a limit. Leeways to try them."""
-    whole = search.program.integer[search.plant.columns]
-    if not whole.any() or are_many(int(whole.sum(axis=1).max()), len(whole)):
+    problem = search.plant.problem
+    if not problem.chosen or problem.many_chosen:
         return []
     if _has_continuous_controls(search):
         return [0.0]  # at the edge of a limit, a device makes up for the model's error
-    edge_pu = _EDGE_PU + 2 * max((c.step for c in search.plant.problem.chosen if c.step < 1), default=0.0) ** 2
+    edge_pu = _EDGE_PU + 2 * max((c.step for c in problem.chosen if c.step < 1), default=0.0) ** 2
     return [5 * edge_pu, edge_pu, edge_pu / 5]
 
 

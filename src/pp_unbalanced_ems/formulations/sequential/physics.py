@@ -19,7 +19,7 @@ from ...solvers.delegation import delegating
 from ...solvers.options import Budget, Solver
 from ..base import ConflictError, Formulation, Multipliers, Physics, Problem, Solution
 from .drooping import Drooping
-from .integers import are_many, settle_integers
+from .integers import settle_integers
 from .iteration import DevicesInfeasibleError, Iterate, Search
 from .local_controls import LocalControls
 from .local_model import TOLERANCE_PU, Links
