@@ -151,6 +151,12 @@ def test_what_cannot_be_modelled_is_refused_by_name(small, extra, message):
         small(after=extra)
 
 
+@pytest.mark.filterwarnings("ignore::pp_unbalanced_ems.errors.EmsWarning")
+def test_a_load_that_spoils_the_voltage_bases_is_named(small):
+    with pytest.raises(InputError, match=r"load\.z: it needs a positive kV"):
+        small("new load.z bus1=b kv=0 kw=0")
+
+
 def test_inverter_controls_have_a_power_flow_but_no_study(small):
     extra = (
         "new pvsystem.roof bus1=b kv=12.47 pmpp=3000 kva=3600\n"

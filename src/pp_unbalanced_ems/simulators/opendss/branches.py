@@ -77,8 +77,6 @@ def read_nodes(engine: Engine) -> tuple[Nodes, dict[str, tuple[float, float]]]:
     rows, coordinates = [], {}
     for bus in buses(engine):
         name, volts = bus.Name, 1e3 * bus.kVBase
-        if not volts > 0:
-            raise InputError(f'OpenDSS finds no base voltage for bus {name}. Add "setkvbase bus={name} kvll=...".')
         rows += [(name, number, volts) for number in sorted(bus.Nodes.tolist())]
         if bus.Coorddefined:
             coordinates[name] = (bus.x, bus.y)

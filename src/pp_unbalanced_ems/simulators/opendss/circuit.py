@@ -49,6 +49,9 @@ def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -
     nodes, coordinates = read_nodes(engine)
     numbering = Numbering(engine, nodes)
     load_branches, loads, links = read_loads(engine, numbering)
+    if not (nodes.base_volts > 0).all():  # only now, since an impossible load is the usual cause
+        bus = nodes.bus[int(np.argmin(nodes.base_volts > 0))]
+        raise InputError(f'OpenDSS finds no base voltage for bus {bus}. Add "setkvbase bus={bus} kvll=...".')
     stand_ins = unmodelled(engine, names)
     branches = read_branches(engine, numbering, names, stand_ins) + links
     if not any(own.kind == "grid" and (own.norton is None or own.norton.any()) for own in branches):
