@@ -178,7 +178,7 @@ def _without_formers(case: Case, exchanges: Sequence[Placed]) -> Islanding:
         for coupling, exchange in zip(case.couplings, exchanges, strict=True):
             if coupling.holds(island.phases) and isinstance(exchange.device, Exchange):
                 name, kva, old = f"former of {exchange.device.name}", exchange.device.kva, island.source
-                source = source_branch(name, old.nodes, island.voltages_pu, kva / BASE_KVA, old.base_amps[0])
+                source = source_branch(name, old.nodes, island.voltages_pu.round(12), kva / BASE_KVA, old.base_amps[0])
                 islands[k] = replace(island, former=name, phase_kva=kva, source=source)
     return replace(case.islanding, islands=islands)
 
