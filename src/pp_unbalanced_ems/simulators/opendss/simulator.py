@@ -20,6 +20,7 @@ from ...feeder.terminals import check_pairs
 from ...profiles.table import Column, Profiles
 from ...results.schedule import Schedule
 from ..base import NativeState, Simulator
+from ..opening import find_network
 from .applying import apply_period
 from .circuit import fed_nodes, read_circuit, warn_of_dead_sections
 from .cloning import align, saved
@@ -193,7 +194,7 @@ class OpenDSS(Simulator):
             apply_period(live_engine(target), self._circuit, self._own, schedule, period)
             return target
         engine = new_engine()
-        load(engine, *_read(_script_path(target)))
+        load(engine, *_read(find_network(target)[0].resolve()))
         engine = live_engine(engine)
         prepare(engine)
         apply_period(engine, self._circuit, self._own, schedule, period)

@@ -19,6 +19,7 @@ from ...feeder.powerflow import PowerFlow
 from ...profiles.table import Column, Profiles
 from ...results.schedule import Schedule
 from ..base import NativeState, Simulator
+from ..opening import find_network
 from . import checks, writing
 from .buses import Buses
 from .changes import Changes
@@ -143,6 +144,7 @@ class Pandapower(Simulator):
 
     def apply(self, target: Any, schedule: Schedule, period: int) -> Any:
         """A path is loaded, and its file stays as it is."""
+        target = find_network(target)[0] if isinstance(target, str) else target
         values = self._values_over(schedule.profiles)
         return writing.apply(
             self.reading, writing.changes_for(self.reading, values, schedule, slice(period, period + 1)), target
