@@ -15,7 +15,7 @@ DEVICES = """
 new storage.ess bus1=b kv=4.16 kva=50 kwrated=50 kwhrated=123.456789 %stored=60
 new pvsystem.roof bus1=b kv=4.16 pmpp=30 kva=33 irradiance=0.5
 new pvsystem.ess bus1=b kv=4.16 pmpp=10 kva=11
-new generator.diesel bus1=b kv=4.16 kw=20 kva=25
+new generator.grid bus1=b kv=4.16 kw=20 kva=25
 """
 
 
@@ -31,6 +31,7 @@ def controllable_street():
     net = street()
     pp.create_storage(net, 2, 0, 0.02, soc_percent=50, min_p_mw=-0.01, max_p_mw=0.01, sn_mva=0.01, controllable=True)
     pp.create_sgen(net, 3, 0.005, min_p_mw=0, max_p_mw=0.005, type="wye", controllable=True)
+    pp.create_sgen(net, 2, 0.001, type="wye")
     pp.to_json(net, "net.json")
     return "net.json"
 
@@ -50,7 +51,7 @@ def test_a_bundled_network_runs_as_written(pp_ems, name):
 def test_lists_each_device_of_a_circuit_and_changes_none(pp_ems):
     keys, summary = written_and_run(pp_ems, circuit())
     names = {kind: [device["name"] for device in keys[kind]] for kind in ("storage", "pv", "generator")}
-    assert names == {"storage": ["storage.ess"], "pv": ["roof", "pvsystem.ess"], "generator": ["diesel"]}
+    assert names == {"storage": ["storage.ess"], "pv": ["roof", "pvsystem.ess"], "generator": ["generator.grid"]}
     # For one hour at a price of 1: the load and the battery's idling, less the PV and the generator
     assert summary["cost"] == pytest.approx(100 + 0.5 - 15 - 10 - 20, abs=0.01)
 
@@ -59,6 +60,7 @@ def test_lists_the_controllable_elements_of_a_pandapower_net(pp_ems):
     keys, _ = written_and_run(pp_ems, controllable_street())
     assert keys["storage"] == [{"name": "storage.0"}]
     assert "sgen.0 at bus 3, p_min_kw 0, p_max_kw 5" in Path("study.toml").read_text()
+    assert "keep their power: sgen.1." in Path("study.toml").read_text()
     assert set(pd.read_csv("run/setpoints.csv").device) == {"storage.0", "sgen.0"}
 
 
@@ -86,6 +88,16 @@ def test_long_shapes_get_a_horizon_and_a_step_that_fit_the_size_limits(pp_ems, m
     keys, summary = written_and_run(pp_ems, circuit(shape))
     assert (keys["step_minutes"], keys["horizon"], summary["periods"]) == (120, {"window_hours": 24}, 48)
     assert summary["cost"] == pytest.approx(75 * 96, rel=1e-4)
+
+
+def test_controls_that_cannot_be_followed_are_held_and_named(pp_ems):
+    extra = """
+new capacitor.c bus1=b kv=4.16 kvar=30
+new capcontrol.odd capacitor=c element=load.b type=kvar onsetting=20 offsetting=-20
+"""
+    keys, _ = written_and_run(pp_ems, circuit(extra))
+    assert keys["regulators"] == "fixed"
+    assert "capcontrol.odd" in Path("study.toml").read_text()
 
 
 @pytest.mark.parametrize("out", ["mine.toml", "."])

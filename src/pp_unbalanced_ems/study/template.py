@@ -57,10 +57,10 @@ def study_template(network: str, folder: Path) -> tuple[str, str]:
     simulator = open_network(network)
     kinds = Counter(unit.device.kind for unit in simulator.units)
     devices = ", ".join(f"{count} {kind}" for kind, count in kinds.items()) or "none"
-    found = f"{len(simulator.feeder.nodes.by_bus):,} buses (devices to schedule: {devices})"
+    found = f"a {len(simulator.feeder.nodes.by_bus):,}-bus network (devices to schedule: {devices})"
     times, horizon = _time(simulator)
     lines = [
-        f"# A study of {found}. It runs as it stands, with pp-ems run.",
+        f"# A study of {found}. It runs as written.",
         '# Remove the "# " before a key to set it. Paths start from this file\'s folder.',
         f"format_version = {FORMAT_VERSION}",
         f"network = {_value(path.stem if bundled else _relative(path, folder))}",
@@ -127,8 +127,8 @@ def _regulators(simulator: Simulator) -> Iterator[str]:
 def _grid(simulator: Simulator) -> Iterator[str]:
     yield "[grid]"
     priced = any({"price", "cost_curve"} & grid.given().keys() for grid in simulator.defaults.grids)
-    otherwise = "the network's own costs hold" if priced else "it is 1, and the cost counts kWh"
-    yield _hint("price", "price", f"per kWh: a number or a profile column. Without it, {otherwise}")
+    otherwise = "the network's own costs" if priced else "1, so that the cost counts kWh"
+    yield _hint("price", "price", f"per kWh: a number or a profile column; by default {otherwise}")
     if len(simulator.defaults.grids) <= 1:
         yield _hint("export_price", 0.0, "by default, the price")
         yield _hint("max_export_kw", 1000, "max_import_kw and kva limit the connection too")
@@ -154,8 +154,14 @@ def _limits(simulator: Simulator) -> Iterator[str]:
 def _own_devices(simulator: Simulator) -> Iterator[str]:
     listed = [unit for unit in simulator.units if unit.device.kind in _KEYS]
     others = [unit for unit in simulator.units if unit.device.kind not in _KEYS]
-    if simulator.name == "pandapower":
-        yield from ("", "# Scheduled are the net's gens, and its elements with controllable = True.")
+    if reading := getattr(simulator, "reading", None):  # of a pandapower net
+        scheduled = {unit.element for unit in simulator.units}
+        rows = [
+            f"{table}.{row}" for table in ("storage", "sgen", "asymmetric_sgen") for row in reading.net[table].index
+        ]
+        yield from ("", "# Scheduled are the net's gens, and its elements in service with controllable = True.")
+        if fixed := [row for row in rows if row not in scheduled]:
+            yield f"# These are not, and keep their power: {some_of(fixed, 12)}."
     if others:
         yield "# These have their bounds and costs in the net's own tables:"
         yield from (f"#   {_described(unit)}" for unit in others)

@@ -70,7 +70,7 @@ def front(microgrid):
 @pytest.fixture(scope="session")
 def negotiated(microgrid, names):
     farm = ems.Microgrid(name=names["microgrid"], branch=names["line"], max_import_kw=55)
-    return microgrid(microgrid=[farm]).solve(coordination="admm", workers=1)
+    return microgrid(microgrid=[farm], start="2024-06-01").solve(coordination="admm", workers=1)
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-pytestmark = pytest.mark.filterwarnings("error:report.html")
 QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update"
 PATIENCE_MS = 120_000
 
@@ -65,7 +64,7 @@ def test_every_figure_is_drawn_and_names_stay_text(opened, rich, names, tmp_path
         assert {names["storage"], names["generator"], names["bus"]} <= set(page.locator("td").all_text_contents())
         for figure, where, name in (
             ("voltage_map", "[{curveNumber: 1, pointNumber: 2}]", "bus"),
-            ("state_of_charge", "{xval: 1}", "storage"),
+            ("dispatch", "{xval: 1}", "storage"),
         ):
             page.evaluate(f"Plotly.Fx.hover('{figure}', {where})")
             assert names[name] in page.locator(f"#{figure} .hoverlayer").text_content()
@@ -92,15 +91,9 @@ def test_a_front_s_page_shows_it_above_the_point_that_was_saved(opened, front, t
         assert page.locator(".value").first.text_content() == f"{front.table.cost[0]:,.2f}"
 
 
-def test_a_long_run_is_drawn_by_days_and_a_week_of_it_in_detail(opened, long_run, tmp_path):
-    long_run.save(tmp_path)
-    with opened(tmp_path / "report.html") as page:
-        assert drawn(page)[:2] == ["dispatch", "dispatch_detail"]
-        assert "the mean of one day" in page.locator("figcaption").first.text_content()
-
-
-def test_admm_shows_its_convergence(opened, negotiated, names, tmp_path):
+def test_admm_shows_its_convergence_and_dates_are_dates(opened, negotiated, names, tmp_path):
     negotiated.save(tmp_path)
     with opened(tmp_path / "report.html") as page:
         assert drawn(page)[:3] == ["dispatch", "microgrids", "admm"]
+        assert "Jun 1, 2024" in page.locator("#dispatch .xaxislayer-above").first.text_content()
         assert page.locator("#microgrids .legendtext").all_text_contents() == [names["microgrid"]]

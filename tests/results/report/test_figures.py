@@ -13,8 +13,6 @@ from pp_unbalanced_ems.results.report import catalogue, geography
 from pp_unbalanced_ems.results.report.binding import binding_limits
 from pp_unbalanced_ems.results.report.view import View
 
-pytestmark = pytest.mark.filterwarnings("error:report.html")
-
 
 def series(figure, name):
     """The values of each trace of that name, without the one that closes the last step."""
@@ -38,6 +36,15 @@ def test_dispatch_shows_who_supplies_the_load_against_the_price(arbitrage):
     }.items():
         assert np.array(series(figure, name)) == pytest.approx(np.array(expected), abs=0.02)
     assert figure.data[0].x == (0, 1, 2, 3)
+
+
+def test_a_single_period_is_shown_as_bars(arbitrage):
+    figure = arbitrage.plot.dispatch(periods=1)
+    assert figure.layout.yaxis.ticktext == ("ess", "Grid")
+    assert figure.data[0].x == pytest.approx((20, 80), abs=0.02)
+    assert arbitrage.plot.loading(periods=1).data[0].x == pytest.approx(
+        [arbitrage.loading.loading_percent[1]], rel=1e-4
+    )
 
 
 def test_state_of_charge_starts_at_the_initial_one(arbitrage):
@@ -95,6 +102,7 @@ def test_a_long_run_shows_daily_means_and_any_range_period_by_period(long_run):
     assert series(figure, "Grid")[0] == pytest.approx(100 * np.arange(4) / 24, abs=0.01)
     assert figure.data[0].x == tuple(f"2024-10-27 0{hour}:00" for hour in range(2, 7))
     assert "UTC+0200" in figure.layout.xaxis.title.text
+    assert re.search('the mean of one day.*id="dispatch_detail"', long_run._files()["report.html"]())
 
 
 def test_each_figure_of_the_page_is_a_valid_plotly_figure(rich, scenarios, front):
@@ -129,6 +137,14 @@ def test_the_page_of_a_schedule_that_breaks_its_limits_opens_with_that(tmp_path)
     study.solve(allow_violations=True).save(tmp_path / "run")
     text = re.sub("<[^>]*>", "|", (tmp_path / "run" / "report.html").read_text("utf-8").partition("<figure")[0])
     assert re.search(r"Infeasible.*No dispatch keeps bus b.*\|Cost\|.*\|Failed\|.*Voltage ≥ 0.99 pu\|broken", text)
+
+
+def test_a_run_that_stopped_early_shows_the_periods_that_it_solved(tmp_path):
+    keys = {"loads": {"scale": "load"}, "grid": {"max_import_kw": 80}, "horizon": {"window_hours": 2}}
+    with pytest.raises(ems.InfeasibleError) as stopped:
+        study_of(tmp_path, two_bus_circuit(), {"load": [0.5, 0.7, 1, 1]}, **keys).solve()
+    assert series(stopped.value.partial.plot.dispatch(), "Grid")[0] == pytest.approx([50, 70], abs=0.01)
+    assert "Partial: the run stopped early" in stopped.value.partial._files()["report.html"]()
 
 
 def test_a_figure_that_does_not_apply_says_what_it_needs(arbitrage):

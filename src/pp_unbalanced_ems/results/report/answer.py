@@ -35,7 +35,7 @@ def heading(title: str, status: str, view: View) -> Html:
     facts = [
         f"{profiles.label(0)} to {profiles.label(periods)}",
         f"{_counted(periods, 'period')} of {profiles.step_minutes:g} min",
-        f"{len(view.feeder.nodes.by_bus):,} buses",
+        _counted(len(view.feeder.nodes.by_bus), "bus", "es"),
         _counted(devices, "device"),
         f"{view.result.formulation} formulation",
     ]
@@ -192,5 +192,5 @@ def _spells(view: View, periods: BoolArray) -> str:
     return ", ".join(spells) + f" and {len(edges) - most:,} more" * (len(edges) > most)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (int(count) != 1)}"
+def _counted(count: int, noun: str, plural: str = "s") -> str:
+    return f"{count:,} {noun}{plural * (int(count) != 1)}"

@@ -83,6 +83,13 @@ def rows_axis(names: Sequence[str]) -> Spec:
     return {**ticks, "range": [len(names) - 0.5, -0.5], "showgrid": False, "zeroline": False}
 
 
+def bars(names: Sequence[str], values: Any, colours: Any, title: str) -> tuple[list[Spec], Spec]:
+    """The traces and layout of one value for each name, which is all that a single period has to show."""
+    trace = {"type": "bar", "orientation": "h", "x": numbers(values), "y": list(range(len(names))), "width": 0.6}
+    trace |= {"marker": {"color": colours}, "texttemplate": "%{x:,.1f}", "hoverinfo": "skip"}
+    return [trace], {"xaxis": axis(title), "yaxis": rows_axis(names), "showlegend": False}
+
+
 def panels(upper: Spec, lower: Spec, split: float = 0.5) -> Spec:
     """Two y axes, one above the other: `y2` is the upper."""
     return {"yaxis": {**lower, "domain": [0, split - 0.04]}, "yaxis2": {**upper, "domain": [split + 0.04, 1]}}

@@ -50,7 +50,12 @@ def kind_style(kind: str) -> tuple[str, str]:
 
 
 def dispatch(view: View) -> Chart:
-    time, traces, suppliers = view.time, [], [*_suppliers(view), ("Grid", GREY, view.grid_kw[None])]
+    time, traces = view.time, list[Spec]()
+    suppliers = [
+        *_suppliers(view, [placed.device for placed in view.case.placed]),
+        ("Grid", GREY, view.grid_kw[None]),
+        *_suppliers(view, [own.scheme for own in view.case.shedding]),  # above the load that is served
+    ]
     if len(time.periods) == 1:
         names, colours, powers_kw = zip(*suppliers, strict=True)
         traces, layout = bars(names, [time.shown(kw).sum() for kw in powers_kw], colours, "kW into the network")
@@ -89,9 +94,8 @@ def dispatch(view: View) -> Chart:
     return Chart("Dispatch against price" if prices else "Dispatch", note, traces, layout, wide=True)
 
 
-def _suppliers(view: View) -> list[tuple[str, str, RealArray]]:
+def _suppliers(view: View, devices: list[Any]) -> list[tuple[str, str, RealArray]]:
     """The name, colour and (devices, periods) power of each device, or of each kind if the devices are many."""
-    devices: list[Any] = [*(placed.device for placed in view.case.placed), *(own.scheme for own in view.case.shedding)]
     by_kind: dict[str, list[str]] = defaultdict(list, {kind: [] for kind in KINDS})
     for device in devices:
         by_kind[device.kind].append(device.name)

@@ -136,7 +136,7 @@ def voltage_profile(view: View) -> Chart | None:
         "shapes": view.voltage_limit_lines,
         "hovermode": "closest",
     }
-    return Chart("Voltage along the feeder", tree.note, traces, layout)
+    return Chart("Voltage along the feeder", tree.note + view.balance_note, traces, layout)
 
 
 def voltage_map(view: View) -> Chart | None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...feeder.arrays import RealArray
 from ..prices import why_no_prices
-from .chart import BLUE, COLOURS, INK, ORANGE, RED, Chart, axis, label, limit_lines, panels
+from .chart import BLUE, COLOURS, INK, ORANGE, RED, Chart, axis, bars, label, limit_lines, panels
 from .devices import which_of
 from .view import PHASE_COLOURS, View, phase_of
 
@@ -30,7 +30,7 @@ def voltage_band(view: View) -> Chart:
     note = "The lowest and the highest voltage of all buses"
     note += ", those excluded from the limits too." if view.case.operation.limits.exclude_buses else "."
     layout = time.layout(yaxis=axis("Voltage (pu)"), shapes=[*view.voltage_limit_lines, *view.island_shading])
-    return Chart("Voltage band by phase", note + time.says("range"), traces, layout)
+    return Chart("Voltage band by phase", note + view.balance_note + time.says("range"), traces, layout)
 
 
 def loading(view: View) -> Chart | None:
@@ -43,6 +43,8 @@ def loading(view: View) -> Chart | None:
     bounds = sorted({100 * float(limit.bound) for limit in view.case.limits if limit.family == "loading"})
     note = f"The rated branches, in {view.simulator}." + which_of(worst, names, "most loaded")
     note += "" if bounds else " Loading is not limited in this study."
+    if len(time.periods) == 1:
+        return Chart("Loading", note, *bars([names[k] for k in worst], peaks[worst], BLUE, "% of the rating"))
     shapes = limit_lines(bounds if 0 < len(bounds) <= 3 else [100.0])
     layout = time.layout(yaxis=axis("% of the rating", rangemode="tozero"), shapes=shapes)
     return Chart("Loading", note + time.says("highest"), traces, layout)
@@ -135,7 +137,7 @@ def validation(view: View) -> Chart:
     ]
     log = {
         "type": "log",
-        "exponentformat": "e",
+        "exponentformat": "power",
         "hoverformat": ".1e",
         "range": decades,
         "dtick": 1 + (decades[1] - decades[0]) // 4,

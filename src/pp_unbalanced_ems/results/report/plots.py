@@ -10,7 +10,7 @@ from ...errors import InputError, suggest
 from ..prices import why_no_prices
 from .catalogue import NEEDS, Drawings
 
-_TITLE_PIXELS = 60
+_TITLE_PIXELS = 80
 
 
 class Plots:

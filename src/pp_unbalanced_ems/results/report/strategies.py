@@ -53,7 +53,7 @@ def admm(view: View) -> Chart | None:
         for k, stage in enumerate(stages)
         if k and stage != stages[k - 1]
     ]
-    log = {"type": "log", "exponentformat": "e", "hoverformat": ".2e", "dtick": 1}
+    log = {"type": "log", "exponentformat": "power", "hoverformat": ".2e", "dtick": 1}
     layout = {"xaxis": axis("Iteration"), "hovermode": "x unified", "hoversubplots": "axis", "shapes": marks}
     note = "How far the operator and the microgrids are apart, and how much the offers still move."
     if len(everything) > 1:

@@ -67,6 +67,11 @@ class View:
             parts.append([(magnitudes[own].min(axis=0), magnitudes[own].max(axis=0)) for own in self.phases.values()])
         return np.concatenate(parts, axis=-1)
 
+    @property
+    def balance_note(self) -> str:
+        """Why only one phase's colour shows."""
+        return " The phases coincide." * bool(len(self.phases) > 1 and np.ptp(self.bands_pu, axis=0).max() < 1e-6)
+
     def pieces(self, rows: int) -> list[slice]:
         """All periods, so few at a time that a table of that many rows stays small."""
         size = max(500_000 // max(rows, 1), 1)
