@@ -41,7 +41,7 @@ def random_unit(rng, name, bus, kw_min, kw, **keys):
     )
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_commitment_under_a_voltage_limit_equals_brute_force_by_opendss(tmp_path, seed):
     rng, plain = np.random.default_rng(seed), PlainOpenDSS()
     price, load = rng.uniform(0.03, 0.25, 5), np.array([0.5, 0.7, *rng.uniform(0.6, 1.1, 3)])

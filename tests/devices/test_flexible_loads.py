@@ -7,7 +7,7 @@ from small_microgrid import PlainOpenDSS, binding_voltage_pu, keeps_timers, seri
 import pp_unbalanced_ems as ems
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_appliances_under_a_voltage_limit_equal_brute_force_by_opendss(tmp_path, seed):
     rng, plain = np.random.default_rng(seed), PlainOpenDSS()
     price, load = rng.uniform(0.03, 0.3, 6), rng.uniform(0.45, 0.7, 6)

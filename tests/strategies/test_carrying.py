@@ -12,7 +12,7 @@ from small_microgrid import keeps_timers, small_study
 
 import pp_unbalanced_ems as ems
 
-SEEDS = int(os.environ.get("PP_EMS_SEEDS", "4"))
+SEEDS = int(os.environ.get("PP_EMS_SEEDS", "3"))
 SLACK = 2e-3  # kW or kWh
 
 

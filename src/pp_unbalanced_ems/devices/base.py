@@ -32,8 +32,8 @@ class Asset(Parameters):
         """Add variables and constraints to `block`.
 
         It already has the variables `p_kw[t]` and `q_kvar[t]`, positive into the network, and the expressions
-        `cost[t]`, `co2_kg[t]` and `steering_cost.expr`, all zero, to add to. The last counts in the objective but not in
-        the reported cost. A binary `on[t]`, if added, switches the constant part of the curves.
+        `cost[t]`, `co2_kg[t]` and `steering_cost.expr`, all zero, to add to. The last counts in the objective but not
+        in the reported cost. A binary `on[t]`, if added, switches the constant part of the curves.
         """
         raise NotImplementedError(f"{type(self).__name__} must define build(block, window, state).")
 
