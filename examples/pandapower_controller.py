@@ -18,7 +18,7 @@ pv = pp.create_sgen(net, farm, p_mw=0, type="wye", controllable=True)
 pp.create_storage(net, farm, p_mw=0, max_e_mwh=0.06, sn_mva=0.02, soc_percent=30, controllable=True)
 ems.fill_zero_sequence(net)  # says which typical values it fills in
 
-hours = np.arange(1, 24, 2)
+hours = np.arange(1.5, 24, 3)
 day = pd.DataFrame(
     {
         "pv_mw": 0.05 * np.clip(np.sin(np.pi * (hours - 6) / 13), 0, None),
@@ -28,7 +28,7 @@ day = pd.DataFrame(
 )
 ConstControl(net, "sgen", "p_mw", pv, "pv_mw", DFData(day))
 ConstControl(net, "asymmetric_load", "p_a_mw", load, "load_mw", DFData(day))
-ems.EmsControl(net, day[["price"]], step_minutes=120, window_hours=12, grid=ems.Grid(price="price"))
+ems.EmsControl(net, day[["price"]], step_minutes=180, window_hours=12, grid=ems.Grid(price="price"))
 
 logged = [("sgen", "p_mw"), ("storage", "p_mw"), ("storage", "soc_percent"), ("res_bus_3ph", "vm_b_pu")]
 writer = OutputWriter(net, output_path=None, log_variables=logged)

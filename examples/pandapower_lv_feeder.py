@@ -35,12 +35,12 @@ def sunny_feeder(step_hours=1):
 
 
 if __name__ == "__main__":
-    net, profiles, keys = sunny_feeder(step_hours=3)
+    net, profiles, keys = sunny_feeder(step_hours=4)
     result = ems.runems(net, profiles, **keys)
     print(result)
     print(f"Highest voltage without control: {1.10 + result.uncontrolled.max_violation_pu:.4f} pu")
     print(net.res_ems_storage.pivot(index="period", columns="storage", values="soc_percent").round().to_string())
 
-    result.apply(net, period=4)
+    result.apply(net, period=3)
     pp.runpp_3ph(net, numba=False)
     print(f"Highest voltage from 12:00 in runpp_3ph: {net.res_bus_3ph.filter(like='vm_').max(axis=None):.4f} pu")

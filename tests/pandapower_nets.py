@@ -8,6 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandapower as pp
+import pandapower.networks as pn
 
 from pp_unbalanced_ems.devices.placement import Placed
 from pp_unbalanced_ems.feeder.powerflow import PowerFlow
@@ -54,6 +55,16 @@ def empty_net(sn_mva=1.0):
     net = copy.deepcopy(_EMPTY)  # far faster than creating one
     net.sn_mva = sn_mva
     return net
+
+
+def bundled(name):
+    """One of pandapower's own nets, which take a second each to load."""
+    return copy.deepcopy(_bundled(name))
+
+
+@cache
+def _bundled(name):
+    return getattr(pn, name)()
 
 
 def street(**trafo):

@@ -33,23 +33,23 @@ def battery_street():
 
 def test_sunny_day_on_the_european_lv_feeder_keeps_its_limits_applied_and_under_the_controller():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "pandapower_lv_feeder.py"))
-    net, profiles, keys = example["sunny_feeder"](step_hours=6)
+    net, profiles, keys = example["sunny_feeder"](step_hours=8)
     controlled = copy.deepcopy(net)
     assert (len(net.asymmetric_sgen), len(net.storage)) == (55, 10)
 
     result, highest_pu = ems.runems(net, profiles, **keys), []
-    for period in range(4):
+    for period in range(3):
         pp.runpp_3ph(result.apply(net, period=period), numba=False)
         highest_pu.append(net.res_bus_3ph.filter(like="vm_").max(axis=None))
     assert result.uncontrolled.max_violation_pu > 0.01
     assert max(highest_pu) == pytest.approx(1.10, abs=1e-5)  # the shipped sn_mva leaves runpp_3ph this loose
 
     ems.EmsControl(controlled, profiles, **keys)
-    *voltages, soc_percent = run(controlled, range(4), *VOLTAGES, ("storage", "soc_percent"))
+    *voltages, soc_percent = run(controlled, range(3), *VOLTAGES, ("storage", "soc_percent"))
     assert np.min(voltages) > 0.94
     assert np.max(voltages) < 1.10 + 1e-5
     assert np.max(voltages, axis=(0, 2)) == pytest.approx(highest_pu, abs=1e-3)
-    assert soc_percent[1:].ravel() == pytest.approx(net.res_ems_storage.soc_percent[:30], abs=1)
+    assert soc_percent[1:].ravel() == pytest.approx(net.res_ems_storage.soc_percent[:20], abs=1)
 
 
 def test_state_of_charge_moves_through_the_net_and_ends_where_it_began():
@@ -79,7 +79,7 @@ def test_controller_follows_a_change_that_its_forecast_lacked():
     ems.EmsControl(net, PRICES, grid=ems.Grid(price="price"))
     Leak(net, initial_run=False)
     with pytest.warns(ems.EmsWarning, match=r"controller 1 \(Leak\)"):
-        (power_mw,) = run(net, range(3), ("storage", "p_mw"))
+        (power_mw,) = run(net, None, ("storage", "p_mw"))  # all steps of its profiles
     assert power_mw.ravel() == pytest.approx([0.008, 0.004, -0.008], abs=1e-6)
 
 
@@ -107,6 +107,6 @@ def test_bad_input_leaves_no_controller_and_an_unknown_step_is_refused():
     with pytest.raises(ems.InputError, match="prize"):
         ems.EmsControl(net, PRICES, grid=ems.Grid(price="price"), loads=ems.Loads(scale="prize!"))
     assert net.controller.empty
-    ems.EmsControl(net, PRICES)
+    ems.EmsControl(net, PRICES, grid=ems.Grid(price="price"))
     with pytest.raises(ems.InputError, match="time step 3 is not among the 3"):
         run(net, [3], VOLTAGES[0])

@@ -6,12 +6,11 @@ import sys
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
 from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
-from pandapower_nets import balanced_street, native_voltages, street
+from pandapower_nets import balanced_street, bundled, native_voltages, street
 
 import pp_unbalanced_ems as ems
 
@@ -19,8 +18,12 @@ pytestmark = pytest.mark.filterwarnings("error::pp_unbalanced_ems.errors.EmsWarn
 BOX = {"controllable": True, "min_q_mvar": -0.01, "max_q_mvar": 0.01}
 
 
+def case30():
+    return bundled("case30")
+
+
 def case33bw_with_generation():
-    net = pn.case33bw()
+    net = bundled("case33bw")
     net.bus.loc[1:, "min_vm_pu"] = 0.96
     for bus in (17, 32):
         sgen = pp.create_sgen(net, bus, 0.1, min_p_mw=0, max_p_mw=1.5, **BOX)
@@ -52,7 +55,7 @@ def street_with_a_gen_that_holds_its_voltage():
 
 @pytest.mark.parametrize(
     "build",
-    [pn.case30, case33bw_with_generation, street_with_piecewise_costs, street_with_a_gen_that_holds_its_voltage],
+    [case30, case33bw_with_generation, street_with_piecewise_costs, street_with_a_gen_that_holds_its_voltage],
 )
 def test_single_period_costs_what_runopp_finds_and_runpp_shows_it(build):
     net = build()
@@ -114,6 +117,36 @@ def test_const_controls_and_frames_give_the_same_study_and_cap_a_controllable_sg
     assert net.load.p_mw[0] == 0.01
 
 
+LOAD_MW = pd.DataFrame({0: [0.01, 0.02]})
+
+
+@pytest.mark.parametrize(
+    "profiles",
+    [
+        {"load.p_mw": LOAD_MW[0]},
+        {("load", "p_mw"): LOAD_MW.to_numpy()},
+        {("load", "p_mw"): DFData(LOAD_MW), ("gen", "p_mw"): pd.DataFrame()},
+        pd.concat({("load", "p_mw"): LOAD_MW}, axis=1),
+        pd.concat({"load.p_mw": LOAD_MW}, axis=1),
+    ],
+)
+def test_profiles_of_elements_come_in_many_shapes(profiles):
+    net = balanced_street()
+    assert ems.runems(net, profiles, step_minutes=60).apply(net, period=1).load.p_mw[0] == 0.02
+
+
+def test_columns_that_nothing_uses_are_reported():
+    with pytest.warns(ems.EmsWarning, match="Nothing uses the named columns"):
+        ems.runems(balanced_street(), LOAD_MW, step_minutes=60)
+
+
+def test_start_and_end_pick_from_the_dated_profiles_of_elements():
+    net, load_mw = balanced_street(), pd.DataFrame({0: [0.01, 0.02, 0.03]}, pd.date_range("2025", periods=3, freq="h"))
+    result = ems.runems(net, {"load.p_mw": load_mw}, start="2025-01-01 01:00", end="2025-01-01 02:00")
+    assert len(result.periods) == 1
+    assert result.apply(net).load.p_mw[0] == 0.02
+
+
 def test_price_profile_of_a_poly_cost_and_dated_profiles_set_the_periods():
     net, _, _ = trading_street()
     pp.create_poly_cost(net, 0, "ext_grid", 1)
@@ -146,6 +179,7 @@ def test_fused_and_dead_buses_are_in_the_tables_and_a_device_keeps_its_bus():
         ({("load", "p_mw"): pd.DataFrame({5: [1.0]})}, "net.load has no index or unique name 5"),
         ({("load", "p_mw"): pd.DataFrame({0: [0.01, np.nan]})}, "load 0 has no finite value at step 1"),
         ({("load", "p_mw"): [0.01]}, "must be a DataFrame"),
+        ({"load": LOAD_MW}, 'does not say what varies. Write, say, "load.p_mw"'),
         ({("load", "bus"): pd.DataFrame({0: [1]})}, "load.bus cannot vary"),
         ({("lod", "p_mw"): pd.DataFrame({0: [1]})}, 'Did you mean "load"'),
         ({"load.p_mw": pd.DataFrame({0: [0.01]}), "price": [1, 2]}, "have 1 time steps, but the study has 2"),

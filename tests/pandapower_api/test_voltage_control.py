@@ -44,6 +44,20 @@ def test_gen_that_cannot_hold_its_voltage_is_named():
         ems.runems(net)
 
 
+def test_gen_makes_up_for_the_error_of_a_linear_formulation():
+    net = balanced_street()
+    pp.create_gen(net, 3, 0.01, vm_pu=1.015, controllable=False)
+    assert ems.runems(net, formulation="lindist3flow").status == "optimal"
+
+
+def test_profile_of_a_slack_s_voltage_is_refused():
+    net = balanced_street()
+    net.ext_grid["in_service"] = False
+    pp.create_gen(net, 0, 0, slack=True)
+    with pytest.raises(ems.InputError, match="gen 0: the vm_pu of a slack cannot vary"):
+        ems.runems(net, {"gen.vm_pu": pd.DataFrame({0: [1.0, 1.03]})})
+
+
 def with_a_free_slack(net):
     net.trafo["shift_degree"], net.ext_grid["controllable"] = 0.0, True
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, [1.1, 1.05, 1.05, 1.05]
@@ -100,3 +114,13 @@ def test_tap_controller_acts_in_a_study_as_in_run_timeseries(tap_side):
     assert result.status == "optimal"
     assert np.ptp(fixed.taps.tap_pu) == 0
     assert [result.apply(net, period).trafo.tap_pos[0] for period in range(4)] == expected
+
+
+def test_tap_controller_rests_where_the_ems_controller_planned_it():
+    net = balanced_street()
+    pp.create_sgen(net, 1, 0, controllable=True, min_p_mw=0, max_p_mw=0, min_q_mvar=0.3, max_q_mvar=0.3)
+    net.sgen["q_mvar"] = -0.5  # which the tap controller would answer the other way
+    DiscreteTapControl(net, 0, 0.975, 1.03, order=1)
+    planned = ems.runems(net).apply(copy.deepcopy(net)).trafo.tap_pos[0]
+    ems.EmsControl(net)
+    assert logged_taps(net, range(1)) == [planned] == [1]

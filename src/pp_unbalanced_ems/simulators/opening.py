@@ -32,7 +32,8 @@ def find_network(name: str | os.PathLike[str], folder: Path = Path()) -> tuple[P
 
 def take_element_profiles(network: Any, profiles: Any, folder: Path) -> tuple[Any, Any]:
     """Profiles of a pandapower net's own columns, such as `("load", "p_mw")`, go to its simulator. Returns the rest."""
-    if not isinstance(profiles, Mapping) or isinstance(network, Simulator):
+    keyed = isinstance(profiles, Mapping) or getattr(getattr(profiles, "columns", None), "nlevels", 1) > 1
+    if not keyed or isinstance(network, Simulator):
         return network, profiles
     source = find_network(network, folder)[0] if isinstance(network, str | os.PathLike) else network
     if not _is_pandapower(source):

@@ -5,11 +5,11 @@ import pickle
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
-from pandapower_nets import CABLE, empty_net, native_voltages, random_net, street
+from pandapower_nets import CABLE, bundled, empty_net, native_voltages, random_net, street
 
+from pp_unbalanced_ems import Study
 from pp_unbalanced_ems.errors import EmsWarning, InputError
 from pp_unbalanced_ems.feeder.powerflow import PowerFlow
 from pp_unbalanced_ems.simulators.pandapower import Pandapower
@@ -26,7 +26,7 @@ def assert_matches(net, three_phase):
 
 
 def test_european_lv_feeder_matches_runpp_3ph():
-    assert_matches(pn.ieee_european_lv_asymmetric(), three_phase=True)
+    assert_matches(bundled("ieee_european_lv_asymmetric"), three_phase=True)
 
 
 @pytest.mark.parametrize("balanced", [False, True])
@@ -39,7 +39,7 @@ def test_random_nets_match(seed, balanced):
     "name", ["case30", "case33bw", "create_cigre_network_mv", "create_cigre_network_lv", "mv_oberrhein"]
 )
 def test_nets_without_zero_sequence_data_match_runpp(name):
-    assert_matches(getattr(pn, name)(), three_phase=False)
+    assert_matches(bundled(name), three_phase=False)
 
 
 @pytest.mark.parametrize("side", ["hv", "mv", "lv"])
@@ -162,9 +162,11 @@ def test_broken_data_are_refused_by_name(spoil, message):
 
 def test_controllers_and_options_that_the_study_ignores_are_named():
     net = street()
+    pp.control.ContinuousTapControl(net, 0, 1.0)
     pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
     pp.set_user_pf_options(net, enforce_q_lims=True)
     with pytest.warns(EmsWarning) as caught:
-        Pandapower(net)
+        Study(net)
     assert "enforce_q_lims=True" in str(caught[0].message)
-    assert "controller 0 (DiscreteTapControl)" in str(caught[1].message)
+    assert "controller 0 (ContinuousTapControl)" in str(caught[1].message)
+    assert "controller 1 (DiscreteTapControl): it reads res_bus" in str(caught[2].message)

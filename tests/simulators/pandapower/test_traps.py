@@ -4,10 +4,9 @@ import copy
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 import pandas as pd
 import pytest
-from pandapower_nets import CABLE, balanced_street, distance, native_voltages, schedule_of, street
+from pandapower_nets import CABLE, balanced_street, bundled, distance, native_voltages, schedule_of, street
 
 from pp_unbalanced_ems.devices.generator import Generator
 from pp_unbalanced_ems.errors import EmsWarning, InputError
@@ -191,7 +190,7 @@ def test_gens_survive_a_dcline():
 
 
 def test_typical_zero_sequence_data_are_stated_and_make_a_bundled_net_three_phase():
-    net = pn.create_cigre_network_lv()
+    net = bundled("create_cigre_network_lv")
     balanced = native_voltages(net, three_phase=False)
     single_phase = Generator(name="chp", bus="12.1", kva=10)
     with pytest.raises(InputError, match=r'generator "chp": unequal phases.*r0_ohm_per_km is missing.*fill_zero'):
