@@ -134,7 +134,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--full", action="store_true", help="hourly periods and every window length")
     full = parser.parse_args().full
-    step_hours, lengths = (1, range(3, 25, 3)) if full else (6, (12,))
+    step_hours, lengths = (1, range(3, 25, 3)) if full else (6, (12, 24))
     for system, lines in (("case18", 16), ("case30", 41)):
         print(f"\n{system}")
         watched = {"limits": ems.Limits(pf_lines=[f"line.{k}" for k in range(lines)]), "frequency": ems.Frequency()}
