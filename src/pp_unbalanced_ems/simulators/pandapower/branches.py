@@ -161,20 +161,18 @@ class Branches:
                     warn(net, table, [row], f"it is on one bus with {first}, so each supplies an equal share.")
                 currents = stiff_mva / BASE_MVA * volts[row] * ROTATION
                 self.all[k] = replace(self.all[k], norton=np.append(currents, -currents))
-            free, (lowest, highest) = free_sources(net, buses, table), voltage_range(net, buses, table)
-            for k in np.flatnonzero(free[rows]).tolist():
-                row = int(rows[k])
-                rest = pi_section(y[:, row] * [1, 0, 1], np.zeros(3)) if self._three_phase else np.zeros((3, 2, 2))
-                ratios = np.sqrt([abs(volts[row]), lowest[row], highest[row]]).tolist()
-                self._add_source_tap(table, row, self.first[table] + k, in_phases(rest[:, None])[0], *ratios)
+            self._add_source_taps(table, y * np.array([[1], [0], [1]]) * self._three_phase)
 
-    def _add_source_tap(self, table: str, row: int, branch: int, untapped: ComplexArray, *ratios: float) -> None:
-        """A tap divides the source's admittance by its square and leaves its current, so it sets the voltage."""
-        self.dials.insert(len(self.taps), Dial(table, row, "vm_pu", power=2))
-        now, lowest, highest = ratios
-        self.taps.append(
-            Tap(self.all[branch].name, 1, branch, np.ones(6, bool), untapped, now, lowest, highest, 0, True)
-        )
+    def _add_source_taps(self, table: str, untapped: ComplexArray) -> None:
+        """A tap divides a source's admittance by its square and leaves its current, so it sets the voltage."""
+        net, buses, rows = self._net, self._buses, self.rows[table]
+        ratios = np.sqrt(np.abs([numbers(net[table], "vm_pu"), *voltage_range(net, buses, table)]))
+        for k in np.flatnonzero(free_sources(net, buses, table)[rows]).tolist():
+            row, branch = int(rows[k]), self.first[table] + k
+            rest = in_phases(pi_section(untapped[:, row], 0 * untapped[:, row])[:, None])[0]
+            name, (now, lowest, highest) = self.all[branch].name, ratios[:, row].tolist()
+            self.dials.insert(len(self.taps), Dial(table, row, "vm_pu", power=2))
+            self.taps.append(Tap(name, 1, branch, np.ones(6, bool), rest, now, lowest, highest, 0.0, of_source=True))
 
     def _outlet_mva(self) -> float:
         """What the branches at the sources may carry, for power that the net's own elements do not account for."""
