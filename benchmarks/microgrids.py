@@ -1,9 +1,10 @@
 """ADMM against the central solve on examples/microgrids.toml: grid-connected, islanded, and with γ halved.
 
-Liu, Ferrari and Chen report gaps of 4.15 % and 3.24 % on their own system. It takes a few minutes.
+Liu, Ferrari and Chen report gaps of 4.15 % and 3.24 % on their own system. Arguments pick cases by name.
 """
 
 import contextlib
+import sys
 import time
 import tomllib
 from pathlib import Path
@@ -22,7 +23,7 @@ def variants():
     halved = {**keys["limits"], "max_phase_difference_kw": keys["limits"]["max_phase_difference_kw"] / 2}
     yield "grid-connected", keys
     yield "islanded", {**keys, "island": {"former": "plant"}}
-    yield "γ halved", {**keys, "limits": halved}
+    yield "halved", {**keys, "limits": halved}
 
 
 def by_phase(result):
@@ -37,6 +38,8 @@ def by_phase(result):
 def main():
     rows, phases = {}, {}
     for name, keys in variants():
+        if sys.argv[1:] and name not in sys.argv[1:]:
+            continue
         with contextlib.chdir(STUDY.parent):
             study = ems.Study(**keys)
         started = time.process_time()
@@ -54,7 +57,7 @@ def main():
             "phases apart kW": admm.substation.groupby("period").p_kw.agg(lambda kw: kw.max() - kw.min()).max(),
             "phase a units kWh": devices[["campus_a", "factory_a"]].sum(),
         }
-        print(f"{name}: {central.status}, {admm.status}, {rows[name]}", flush=True)
+        print(f"{name}: {central.status} as one model, {admm.status} by ADMM", flush=True)
         if name != "islanded":
             phases |= {(name, key): values for key, values in by_phase(admm).items()}
     table = pd.DataFrame(rows).T

@@ -54,10 +54,11 @@ def test_admm_comes_within_half_a_percent_of_the_central_cost(plain, balanced):
     [
         {**PLANT, "island": {"former": "plant"}},
         {"microgrids": TOWN_ISLANDED},
+        {**GAMMA, "generator": [{"name": "dear", "bus": "hub", "kva": 900, "pf_min": 1, "cost_per_kwh": 5}]},
         {"horizon": {"window_hours": 3, "control_hours": 2}},
         {"devices": {"engine": {"cost_curve": {"quadratic": 2e-4}}}},
     ],
-    ids=["network islanded", "microgrid islanded", "rolling", "quadratic cost"],
+    ids=["network islanded", "microgrid islanded", "a dear way to mend a limit", "rolling", "quadratic cost"],
 )
 def test_so_it_does_with(tmp_path, keys):
     study = three_microgrids(tmp_path, **keys)

@@ -53,7 +53,7 @@ class MicrogridModel:
     def __init__(self, case: Case, coupling: Coupling, window: Window, carry: Carry) -> None:
         self.case, self.coupling, self.window = case, coupling, window
         model = self.model = pyo.ConcreteModel(name=coupling.name)
-        model.device = pyo.Block([own.name for own in (*(placed.device for placed in case.placed), *case.shedding)])
+        model.device = pyo.Block([placed.device.name for placed in case.placed] + [own.name for own in case.shedding])
         model.unknown = pyo.VarList()
         self._terms: list[tuple[ComplexArray, int, Any]] = []  # what a variable adds to each phase in a period
         self._injections = {placed.device.name: self._add_device(placed, carry) for placed in case.placed}

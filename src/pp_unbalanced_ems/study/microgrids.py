@@ -47,10 +47,12 @@ def islands_of(
         if microgrid.former is not None and microgrid.former.lower() not in map(str.lower, members):
             hint = suggest(microgrid.former, members)
             raise microgrid.refuse(f'its former "{microgrid.former}" is not one of its devices.{hint}')
-        if microgrid.islanded and coupling.branch is not None:
+        if microgrid.islanded and microgrid.former and coupling.branch is not None:
             during = microgrid.islanded if isinstance(microgrid.islanded, str) else None
             profiles.series(during or 1.0, f"{microgrid.title}, islanded")
-            islands.append(Island(former=microgrid.former, open=feeder.branches[coupling.branch].name, during=during))
+            islands.append(
+                Island(former=microgrid.former, open=(feeder.branches[coupling.branch].name,), during=during)
+            )
     return islands
 
 

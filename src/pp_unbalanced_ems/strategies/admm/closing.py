@@ -30,6 +30,7 @@ def close(
     assert operator.solved is not None
     for placed in operator.case.placed[: -len(models)]:
         _copy(operator.solved.model.device[placed.device.name], whole.model.device[placed.device.name])
+    operator.restrain(whole.model)
     moves = whole.model.former_moves = pyo.Block()
     moves.kva, moves.covers = pyo.VarList(bounds=(0, case.reach_kw), initialize=0), pyo.ConstraintList()
     for model, x in zip(models, answers, strict=True):

@@ -30,11 +30,12 @@ from .meter import Meter
 from .offers import Bidder, Request, offer
 from .operator import Operator
 from .options import Admm
-from .penalty import Scales, adapted, rms
+from .penalty import Scales, adapted, overtime, rms
 
 _log = logging.getLogger(__name__)
 
 _RELAXED_LOOSENESS = 2.0
+_MOST_INERTIA = 30.0
 _MOST_REPAIRS = 15
 _OWN_WEIGHT = 1e-4  # of the operator's objective, while it looks for the nearest exchanges that it can carry
 
@@ -133,7 +134,7 @@ class Negotiator:
         record = Iteration(stage, rms(apart), rms(before.penalty * moved), float(np.exp(np.log(now.penalty).mean())))
         iterations = [*before.iterations, record]
         _log.debug("%d %s: primal %.3g, dual %.3g, penalty %.3g", len(iterations), *astuple(record))
-        close_enough = self._scales.reached(record, now.prices, 1.0 if now.whole else _RELAXED_LOOSENESS)
+        close_enough = self._scales.reached(iterations, now.prices, 1.0 if now.whole else _RELAXED_LOOSENESS)
         # The relaxation only finds prices to start from, and must leave iterations for the rest.
         long_enough = len(iterations) >= self._options.max_iterations // 3
         penalty, strain = adapted(now.penalty, now.strain, apart, moved, now.prices, self._scales, iterations)
@@ -153,8 +154,11 @@ class Negotiator:
 
         Merely projecting would reach the limits only in the end; overshooting gets inside them.
         """
-        scales = self._scales
+        scales, agreed = self._scales, self._operator.solved
+        assert agreed is not None
+        slack_kva = max(5 * scales.tolerance_kva, float(np.abs(standing.asked - standing.offered).max()))
         for done in range(rounds + 1):
+            self._operator.leash = (agreed, slack_kva * 2 ** max(done - 8, 0)) if done < rounds else None
             whole, faults = close(self._case, self._carry, self._operator, self._models, standing.answers, scales.price)
             _log.debug("closing: %s", faults)
             if not faults or done == rounds:
@@ -188,8 +192,9 @@ class Negotiator:
 
     def _with_offers(self, standing: Standing, prices: RealArray, finest_kva: float | None = None) -> Standing:
         terms, corrections = self._terms(standing.asked, prices, standing), self._each(standing.corrections)
-        finest_kva, before = finest_kva or self._scales.tolerance_kva / 2, standing.answers or [None] * len(terms)
-        requests = [Request(k, terms[k], corrections[k], finest_kva, before[k]) for k in range(len(terms))]
+        finest_kva, before = finest_kva or self._scales.tolerance_kva / 2, dict(enumerate(standing.answers))
+        inertia = min(1.3 ** overtime(standing.iterations), _MOST_INERTIA)
+        requests = [Request(k, terms[k], corrections[k], finest_kva, before.get(k), inertia) for k in range(len(terms))]
         found = list(self._workers.map(offer, self._bidders, requests))
         answers = [self._checked(k, x, corrections[k]) for k, x in enumerate(found)]
         offered = np.hstack([x[model.exchange_columns] for model, x in zip(self._models, answers, strict=True)])

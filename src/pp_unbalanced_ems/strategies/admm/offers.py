@@ -36,6 +36,7 @@ class Request:
     correction: RealArray  # (2, phases, periods), what its exchange has beyond its own model
     finest_kva: float  # the first chord of the penalty
     before: RealArray | None  # its last answer
+    inertia: float = 1.0  # scales the gain for which it changes its integers
 
 
 def offer(bidders: Sequence[Bidder], request: Request) -> RealArray | None:
@@ -50,7 +51,8 @@ def offer(bidders: Sequence[Bidder], request: Request) -> RealArray | None:
     worth = bidder.step_hours * float(np.abs(terms.prices).ravel() @ program.scale[columns]) / 30
     program = replace(program, cost=cost, cost_scale=max(program.cost_scale, worth / bidder.exchange.shape[2]))
     program = with_chords(program, columns, terms.powers.ravel(), bidder.step_hours * terms.penalty.ravel(), knots)
-    answer = _solve(program, terms.whole, request.before, _GAP * program.cost_scale * bidder.exchange.shape[2])
+    allowance = request.inertia * _GAP * program.cost_scale * bidder.exchange.shape[2]
+    answer = _solve(program, terms.whole, request.before, allowance)
     return None if answer is None else answer.x[: len(bidder.program.cost)]
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from ...devices.rules import tighten
 from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ...feeder.limits import Limit
 from ...formulations.base import OwnFlows, Physics, Problem
@@ -28,6 +29,7 @@ class Operator:
         self.exchanges = case.placed[len(case.placed) - len(case.couplings) :]
         self.solved: WindowModel | None = None
         self.faults: list[str] = []
+        self.leash: tuple[WindowModel, float] | None = None  # a plan, and the kVA by which its devices may leave it
         # What passes a coupling beyond the injection there, such as the power of a capacitor behind it
         self.passive = [np.zeros((2, len(coupling.nodes), length)) for coupling in case.couplings]
 
@@ -42,12 +44,31 @@ class Operator:
         model.negotiation = pyo.Block(sides)
         pay = pyo.quicksum(self._add_terms(model, k, terms[k]) for k in sides)
         model.objective.expr = own_weight * model.objective.expr + hours * pay
+        self.restrain(model)
         if not terms[0].whole:
             _relax(model.device)
         self.faults, self.solved = built.solve(allow_violations=True), built
         asked = [own.powers + _values(model.negotiation[k].apart, own.powers.shape) for k, own in enumerate(terms)]
         self._measure_passive()
         return asked
+
+    def restrain(self, model: Any) -> None:
+        """Keep its own devices on the `leash`. Free, they would mend at any cost what the microgrids mend cheaply."""
+        if self.leash is None:
+            return
+        planned, kva = self.leash[0].model.device, self.leash[1]
+        for placed in self.case.placed[: -len(self.exchanges)]:
+            name = placed.device.name
+            if not self.case.islanding.forming(name, self.window.span).any():
+                for key in ("p_kw", "q_kvar"):
+                    values = _values(planned[name].component(key), (-1,))
+                    tighten(model.device[name].component(key), values - kva, values + kva)
+        for own in self.case.shedding:
+            most_kw = max(float(own.demand_kva(self.case.demand, self.window.span).real.sum(axis=0).max()), 1e-9)
+            for index, share in planned[own.name].served.items():
+                served = model.device[own.name].served[index]
+                if not served.is_integer():
+                    served.setlb(max(served.lb, share.value - kva / most_kw))
 
     @property
     def injections_kva(self) -> dict[str, ComplexArray]:

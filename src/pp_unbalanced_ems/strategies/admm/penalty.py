@@ -17,11 +17,16 @@ _MEMORY = 0.6
 _STEP = 2.0
 _REACTIVE = np.array([1.0, 0.15])[:, None, None]  # the size of the prices of P and of Q, which mostly saves losses
 _RANGE = (0.02, 300.0)  # times the price over the exchange
-_PATIENT_ITERATIONS = 15  # with integers, before the penalty only rises
+_PATIENT_ITERATIONS = 15  # with integers, before cycling is suspected
 
 
 def rms(values: RealArray) -> float:
     return float(np.sqrt(np.mean(values**2)))
+
+
+def overtime(done: Sequence[Iteration]) -> int:
+    """The iterations with integers beyond those that usually suffice."""
+    return max(sum(iteration.stage == "integer" for iteration in done) - _PATIENT_ITERATIONS, 0)
 
 
 @dataclass(frozen=True)
@@ -51,8 +56,10 @@ class Scales:
         """At which a few tolerances outweigh the price."""
         return self.price / self.tolerance_kva / 4
 
-    def reached(self, last: Iteration, prices: RealArray, looseness: float) -> bool:
-        dual_tolerance = _DUAL_TOLERANCE * max(self.price, rms(prices[0]))
+    def reached(self, done: Sequence[Iteration], prices: RealArray, looseness: float) -> bool:
+        """A rising penalty swells the dual residual, so its tolerance rises along."""
+        last, widened = done[-1], min(1 + overtime(done) / 5, 4)
+        dual_tolerance = widened * _DUAL_TOLERANCE * max(self.price, rms(prices[0]))
         return last.primal_kva <= looseness * self.tolerance_kva and last.dual_per_kwh <= looseness * dual_tolerance
 
 
@@ -77,7 +84,7 @@ def adapted(
     primal, dual = strain
     up, down = (primal > _IMBALANCE * dual) & (primal > 0.5), (dual > _IMBALANCE * primal) & (dual > 0.5)
     factor = np.where(up, _STEP, np.where(down, 1 / _STEP, 1.0))
-    if sum(iteration.stage == "integer" for iteration in done) > _PATIENT_ITERATIONS:
+    if overtime(done):
         # Integers may cycle for ever at a fixed penalty; a rising one makes switching ever less attractive.
         factor = np.where(primal > 1, np.maximum(factor, 1.15), factor)
     least, most = (share * price / scales.exchange_kva for share in _RANGE)

@@ -114,7 +114,7 @@ def _operator_case(case: Case, reaches_kw: Sequence[float]) -> Case:
     islanding = _without_formers(case, exchanges)
     branches = [*whole.branches[: len(whole.branches) - len(islanding.islands)], *(i.source for i in islanding.islands)]
     equivalents, multipliers = _voltage_dependence(case, exchanges)
-    loads = LoadSet([*(whole.loads.branches[k] for k in kept), *equivalents])
+    loads = LoadSet([*(whole.loads.branches[k] for k in kept.tolist()), *equivalents])
     demand = Demand(
         np.append(case.demand.power_pu[kept], [own.power_pu for own in equivalents]),
         np.append(row_of, len(rows) + np.arange(len(equivalents))),
