@@ -171,7 +171,9 @@ class NativeFlow:
         currents = phasors(element.Currents) * self._numbering.base_volts(nodes, 1) / (1e3 * BASE_KVA)
         phases = np.arange(len(unit.pairs))
         delta = unit.properties["conn"] == "delta"
-        ends: IntArray = np.column_stack([phases, (phases + 1) % len(nodes) if delta else 0 * phases + len(nodes) - 1])
+        ends: IntArray = np.column_stack(
+            [phases, (phases + 1) % (3 if len(phases) == 3 else len(nodes)) if delta else 0 * phases + len(nodes) - 1]
+        )
         across = incidence(ends, len(nodes)).toarray()
         through = np.linalg.lstsq(across.T, -currents, rcond=None)[0]
         return across @ np.append(voltages, 0)[nodes] * through.conj()

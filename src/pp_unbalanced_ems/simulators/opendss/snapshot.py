@@ -17,8 +17,10 @@ from .engine import Engine, activate, ask, build_matrix, phasors, run
 from .native import SAME_SOLUTION_PU, NativeFlow
 from .shapes import demand_over_time
 from .syntax import OPTIONS, command
+from .units import Unit
 from .writer import MAX_CONTROL_ROUNDS
 
+_HOLDS_VOLTAGE = 3  # a generator's model
 _STIFF_PU = 1e10  # rounding in an admittance this large reaches the voltages of its neighbours
 
 
@@ -28,8 +30,12 @@ def both_flows(engine: Engine, circuit: Circuit) -> tuple[ComplexArray, ComplexA
         run(engine, [command(OPTIONS, {"controlmode": "static", "maxcontroliter": MAX_CONTROL_ROUNDS})])
     native, switches = NativeFlow(engine, circuit.feeder), _switches(engine, circuit)
     native.solve("for the circuit as it stands")
+    if any(unit.properties.get("model") == _HOLDS_VOLTAGE for unit in circuit.units):
+        # A fresh start changes such a generator's admittance but not the matrix, which leaves a phantom shunt.
+        build_matrix(engine)
+        native.solve("for the circuit as it stands")
     voltages, settings = native.voltages(), native.settings()
-    powers = [native.pair_powers(unit, voltages) for unit in circuit.units]
+    powers = [native.pair_powers(_without_star(unit, circuit.feeder), voltages) for unit in circuit.units]
     amps = {name: phasors(activate(engine, name).Currents) for name in circuit.unmodelled}
     if tripped := [name for name, state in _switches(engine, circuit).items() if state != switches[name]]:
         message = f"In OpenDSS's solution {some_of(tripped)} has operated. A study holds protection as it stands."
@@ -42,7 +48,7 @@ def both_flows(engine: Engine, circuit: Circuit) -> tuple[ComplexArray, ComplexA
 
     multiplier = np.array([circuit.load_multiplier])
     demand = demand_over_time(circuit.loads, feeder.loads, None, Profiles(1, 60.0), multiplier).during(slice(1))
-    flow = PowerFlow(feeder, [pair[None] for unit in circuit.units for pair in unit.pairs])
+    flow = PowerFlow(feeder, [pair[None] for unit in circuit.units for pair in _without_star(unit, feeder).pairs])
     case = (demand, np.concatenate([np.zeros(0, complex), *powers])[:, None], settings[:, None])
     ours = flow.solve(*case).voltages[:, 0]
     if not np.abs(ours - voltages).max() < SAME_SOLUTION_PU / 10:
@@ -55,6 +61,15 @@ def both_flows(engine: Engine, circuit: Circuit) -> tuple[ComplexArray, ComplexA
         message = f"The power flow is furthest from OpenDSS's at bus {bus}.{_suspects(circuit, bus)}"
         warnings.warn(message, EmsWarning, stacklevel=2)
     return ours, voltages
+
+
+def _without_star(unit: Unit, feeder: Feeder) -> Unit:
+    """A grounded wye on an ungrounded bus returns no current through its star point, so it is the same as a delta."""
+    phases, stars = unit.pairs.T
+    if len(phases) < 3 or (stars >= 0).any() or not feeder.ungrounded[phases].all():
+        return unit
+    pairs = np.column_stack([phases, np.roll(phases, -1)])
+    return replace(unit, pairs=pairs, properties={**unit.properties, "conn": "delta"})
 
 
 def _switches(engine: Engine, circuit: Circuit) -> dict[str, bytes]:
