@@ -52,3 +52,10 @@ class Window:
             where = f' in column "{value}" at {self.profiles.label(self.start + t)}' if isinstance(value, str) else ""
             raise InputError(f"{owner}: must be at least {least:g}, but is {values[t]:g}{where}.")
         return values
+
+
+def like_periods(length: int, earlier_length: int, shift: int, step_hours: float) -> dict[int, int]:
+    """For a window's periods: the same period of one that began `shift` earlier, or else that hour of its last day."""
+    day = max(round(24 / step_hours), 1) if step_hours > 0 else 10**9
+    like = {t: t + shift - day * max((t + shift - earlier_length) // day + 1, 0) for t in range(length)}
+    return {t: earlier for t, earlier in like.items() if earlier >= 0}

@@ -9,7 +9,7 @@ import pyomo.core as pyo
 
 from ..devices.caps import exceeded_caps
 from ..devices.placement import Placed
-from ..devices.window import Window
+from ..devices.window import Window, like_periods
 from ..errors import InfeasibleError, SolveError
 from ..feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ..feeder.powerflow import DivergedError
@@ -199,10 +199,11 @@ class WindowModel:
         return chosen
 
     def _start(self, placed: Placed, before: "WindowModel | None") -> ComplexArray:
-        """Its power in the window before where the two overlap, and else what it does by itself."""
+        """Its power in the window before in a like period, and else what it does by itself."""
         start_kva = np.array(placed.device.uncontrolled_kva(self.window), dtype=complex)
         if before is not None:
             block = before.model.device[placed.device.name]
-            for t in range(min(before.window.length - self._shift, self.window.length)):
-                start_kva[t] = complex(block.p_kw[t + self._shift].value, block.q_kvar[t + self._shift].value)
+            window = self.window
+            for t, like in like_periods(window.length, before.window.length, self._shift, window.step_hours).items():
+                start_kva[t] = complex(block.p_kw[like].value, block.q_kvar[like].value)
         return start_kva

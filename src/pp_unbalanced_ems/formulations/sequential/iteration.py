@@ -12,7 +12,7 @@ from ...feeder.limits import LimitSet
 from ...solvers.convex import solve_convex
 from ...solvers.options import Budget
 from ...solvers.program import Program
-from .local_model import TOLERANCE_PU, Links, LocalModel, choose_limits, convex_part
+from .local_model import TOLERANCE_PU, Anchor, Links, LocalModel, choose_limits, convex_part
 from .plant import Plant, Point
 from .subproblem import Penalties, Step, Subproblem
 
@@ -39,6 +39,7 @@ class Iterate:
     link_slack: RealArray  # (links,), how far the model's constraints hold a variable from its quantity
     concave: BoolArray  # (periods,)
     converged: bool = False
+    models: Sequence[LocalModel | None] = ()  # by period, those that led here
 
 
 class Search:
@@ -99,15 +100,24 @@ class Search:
         for t in self._periods:
             columns, links = self.plant.columns[t], self._links_in[t]
             reach = np.minimum(program.upper[columns] - program.lower[columns], 2 * program.scale[columns]).clip(0)
-            expansion = self.plant.expand(iterate.point, t)
+            point, linked, damped = iterate.point, self.links.quantity[links], damping is not None and damping[t] > 0
+            there = point.flows.voltages[:, t], point.values[:, t], iterate.weights[:, t]
+            anchor = None if damped else Anchor(point.x[columns], reach, *(own.copy() for own in there), linked)
+            known = iterate.models[t] if iterate.models else None
+            if known and known.anchor and anchor and known.anchor.is_near(anchor):
+                wanted = iterate.kept[:, t] | (excess[:, t] > TOLERANCE_PU)
+                if wanted[known.limits].sum() == wanted.sum():
+                    models.append(replace(known, links=links))
+                    continue
+            expansion = self.plant.expand(point, t)
             limits, gradients = choose_limits(expansion, self.limits, excess[:, t], iterate.kept[:, t], reach)
             weighted = np.flatnonzero(iterate.weights[:, t])
             hessian = expansion.hessian(weighted, iterate.weights[weighted, t])
             hessian, concave = convex_part(hessian, reach, program.cost_scale)
-            if damping is not None and damping[t]:
+            if damping is not None and damped:
                 hessian = hessian + damping[t] * _normalised(expansion.metric(), reach)
-            link_gradients = expansion.gradients(self.links.quantity[links])
-            models.append(LocalModel(links, link_gradients, limits, gradients, hessian, concave))
+            link_gradients = expansion.gradients(linked)
+            models.append(LocalModel(links, link_gradients, limits, gradients, hessian, concave, anchor))
         return models
 
     def subproblem(self, iterate: Iterate, program: Program, models: Sequence[LocalModel]) -> Subproblem:
@@ -187,7 +197,8 @@ class Search:
             # A limit that came back after it was dropped stays, or the two could alternate.
             kept[rows, t] = (excess[rows, t] > -_KEPT_PU) | binding | ever_dropped[rows, t]
             ever_dropped[rows, t] |= ~kept[rows, t]
-        return Iterate(point, weights, kept, step.link_slack, np.array([model.concave for model in models]))
+        concave = np.array([model.concave for model in models])
+        return Iterate(point, weights, kept, step.link_slack, concave, models=models)
 
     def _model_error(
         self, before: Iterate, after: Iterate, models: Sequence[LocalModel], limit_duals: Sequence[RealArray]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from ...feeder.arrays import BoolArray, IntArray, RealArray
+from ...feeder.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ...feeder.limits import LimitSet
 from .plant import Expansion
 
@@ -14,6 +14,7 @@ _NEAR_PU = 0.02  # a limit further away than this is not looked at
 _CANDIDATES = 400
 _NEW_ROWS = 12  # in each round and period, besides one for every ten controls
 _PARALLEL = 0.999
+_SAME_CONTROL, _SAME_PU = 5e-3, 1e-4
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,31 @@ class Links:
 
 
 @dataclass(frozen=True)
+class Anchor:
+    """Where in one period a local model was made."""
+
+    controls: RealArray
+    reach: RealArray
+    voltages: ComplexArray
+    values: RealArray  # (quantities,)
+    weights: RealArray
+    linked: IntArray  # the quantities that the model uses
+
+    def is_near(self, other: "Anchor") -> bool:
+        """Whether the derivatives there differ too little to matter. Values are always taken afresh."""
+        if not (np.array_equal(self.reach, other.reach) and np.array_equal(self.linked, other.linked)):
+            return False
+        of_limits = np.delete(self.weights, self.linked), np.delete(other.weights, self.linked)
+        return bool(
+            (np.abs(self.controls - other.controls) <= _SAME_CONTROL * self.reach).all()
+            and np.abs(self.voltages - other.voltages).max() <= _SAME_PU
+            and (np.abs(self.values - other.values) <= 10 * _SAME_PU * np.maximum(np.abs(self.values), 1)).all()
+            and (np.abs(self.weights - other.weights) <= 0.1 * np.abs(self.weights))[self.linked].all()
+            and np.abs(of_limits[0] - of_limits[1]).sum() <= 0.3 * np.abs(of_limits[0]).sum()
+        )
+
+
+@dataclass(frozen=True)
 class LocalModel:
     """One period."""
 
@@ -35,6 +61,7 @@ class LocalModel:
     limit_gradients: RealArray  # (limits, controls)
     hessian: RealArray  # (controls, controls), positive semidefinite
     concave: bool  # the true one is far from that
+    anchor: Anchor | None  # None if it is damped
 
 
 def limit_gradients(expansion: Expansion, limits: LimitSet, chosen: IntArray) -> RealArray:

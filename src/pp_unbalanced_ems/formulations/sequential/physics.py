@@ -9,6 +9,7 @@ import numpy as np
 import pyomo.core as pyo
 from threadpoolctl import threadpool_limits
 
+from ...devices.window import like_periods
 from ...feeder.arrays import BASE_KVA, RealArray
 from ...feeder.limits import Limit, LimitSet
 from ...feeder.powerflow import DivergedError
@@ -22,7 +23,7 @@ from .drooping import Drooping
 from .integers import settle_integers
 from .iteration import DevicesInfeasibleError, Iterate, Search
 from .local_controls import LocalControls
-from .local_model import TOLERANCE_PU, Links
+from .local_model import TOLERANCE_PU, Links, LocalModel
 from .plant import Plant, Point, control_variables
 from .restarts import try_other_optima
 
@@ -151,17 +152,21 @@ def _first_point(search: Search) -> Point:
 
 
 def _warm_start(search: Search, point: Point, before: Solution | None, shift: int) -> Iterate:
-    """The limits that bound in the window before, and their multipliers, where the two overlap."""
-    start = search.start(point)
-    earlier = before.hints if before else None
-    if isinstance(earlier, Iterate) and (len(earlier.weights), len(earlier.kept)) == (
+    """The limits that bound in the window before, their multipliers, and its local models where the two overlap."""
+    start, earlier = search.start(point), before.hints if before else None
+    if not isinstance(earlier, Iterate) or (len(earlier.weights), len(earlier.kept)) != (
         len(start.weights),
         len(start.kept),
     ):
-        overlap = min(max(earlier.kept.shape[1] - shift, 0), start.kept.shape[1])
-        start.weights[:, :overlap] = earlier.weights[:, shift : shift + overlap]
-        start.kept[:, :overlap] = earlier.kept[:, shift : shift + overlap]
-    return start
+        return start
+    hours, linked = search.plant.problem.clock_hours, search.links.quantity.max(initial=-1) + 1
+    step_hours, length = hours[1] - hours[0] if len(hours) > 1 else 0.0, earlier.kept.shape[1]
+    models: list[LocalModel | None] = [None] * len(hours)
+    for t, like in like_periods(len(hours), length, shift, step_hours).items():
+        own = slice(0 if like == t + shift else linked, None)  # another day has other prices
+        start.weights[own, t], start.kept[:, t] = earlier.weights[own, like], earlier.kept[:, like]
+        models[t] = earlier.models[like] if earlier.models else None
+    return replace(start, models=models)
 
 
 def _broken_constraints(compiled: Compiled, search: Search, iterate: Iterate) -> list[Conflict]:
