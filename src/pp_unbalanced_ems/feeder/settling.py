@@ -69,7 +69,7 @@ def settle(
     """
     sensors = Quantities(flow.feeder, controls.sensors)
     states, panels, voltages = [start], [], []
-    points = None
+    points: OperatingPoints | None = None
     for t, hour in enumerate(hours.tolist()):
         before, first = controls.restarts.get(t, states[-1]), flow.feeder.first_switch
         if given is not None:

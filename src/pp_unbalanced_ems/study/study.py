@@ -2,66 +2,52 @@
 
 import os
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextvars import ContextVar
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 from ..devices.base import Device
 from ..devices.grid import Grid
 from ..devices.shedding import Shedding
-from ..errors import EmsWarning, InputError, SolveError, suggest
-from ..feeder.voltages import VoltageView
+from ..errors import InputError, SolveError, suggest
 from ..formulations.base import Formulation
 from ..formulations.registry import FORMULATIONS, find_formulation
-from ..model.case import Case, Regulators
+from ..model.case import Regulators
 from ..model.frequency import Frequency
-from ..model.limits import Limits, loading_limits, voltage_limits
+from ..model.limits import Limits
 from ..model.microgrids import Microgrid
 from ..model.objective import Objective
-from ..model.operation import resolve_operation
-from ..model.plan import Plan, join
-from ..model.power_quality import unbalance_limits
+from ..model.plan import join
 from ..model.reserve import Reserve
-from ..model.shedding import served_demand
 from ..model.stepped import Capacitors, Taps
 from ..model.window_model import WindowModel
-from ..profiles.sources import read_profiles
+from ..parameters import Parameters
 from ..results.front import Front
-from ..results.microgrids import failures
-from ..results.operation import relaxation_note
 from ..results.result import Result
-from ..results.schedule import DeviceSchedule, Schedule
-from ..results.validation import Validation
-from ..simulators.opening import open_network, take_element_profiles
-from ..simulators.validation import validate
 from ..solvers.options import Solver
 from ..strategies.admm.options import Admm
 from ..strategies.admm.windows import coordinate
 from ..strategies.pareto import Knee, Pareto
-from ..strategies.replaying import replay_in_pieces
 from ..strategies.rolling import Horizon, note_stop, roll
 from ..strategies.stochastic import Stochastic
 from ..strategies.workers import Workers
 from .closed_loop import ClosedLoop
 from .comparison import compare
 from .file import read_study_file
-from .fleet import KINDS, Fleet, devices_of_kind, merge_grids
-from .islands import Island, named_as_in, resolve_islands, with_formers
+from .fleet import KINDS, devices_of_kind
+from .islands import Island
 from .many import Run
-from .microgrids import by_admm, islands_of, refusal_of_admm, resolve_microgrids
-from .scenarios import Actual, Scenario, futures_of
+from .microgrids import by_admm, refusal_of_admm
+from .resolved import ResolvedStudy
+from .scenarios import Actual, Scenario
 from .settings import Loads, Settings
-from .size import check_size
-from .stepped import movable_equipment, own_controls, switch_capacitors
 
 _folder: ContextVar[Path] = ContextVar("folder", default=Path())  # that relative paths start from
 
 
-class Study:
+class Study(ResolvedStudy):
     """Reads its network and profiles once, here, and never changes them.
 
     `network` is a pandapower net, a live OpenDSSDirect engine, a .dss or .json path, or a bundled name.
@@ -102,59 +88,15 @@ class Study:
         for key in devices.keys() - KINDS.keys():
             known = ["network", "profiles", *Settings.model_fields, *KINDS]
             raise InputError(f'study: unknown key "{key}".{suggest(key, known)}')
-        arguments["grid"] = [grid] if isinstance(grid, Grid | Mapping) else grid
-        arguments["island"] = [island] if isinstance(island, Island | Mapping) else island
-        arguments["microgrid"] = [microgrid] if isinstance(microgrid, Microgrid | Mapping) else microgrid
-        arguments["scenario"] = [scenario] if isinstance(scenario, Scenario | Mapping) else scenario
+        for key in ("grid", "island", "microgrid", "scenario"):
+            if isinstance(arguments[key], Parameters | Mapping):
+                arguments[key] = [arguments[key]]
         arguments["solver"] = Solver(name=solver) if isinstance(solver, str) else solver
         settings = Settings(**{key: arguments[key] for key in Settings.model_fields if arguments[key] is not None})
         find_formulation(settings.formulation)
         listed = [device for kind, entries in devices.items() for device in devices_of_kind(kind, entries)]
 
-        network, profiles = take_element_profiles(network, profiles, _folder.get())
-        if profiles is None and (start is not None or end is not None):
-            network = open_network(network, _folder.get())
-            profiles = network.clock()
-        given = None
-        if profiles is not None:
-            given = read_profiles(profiles, folder=_folder.get(), step_minutes=step_minutes, start=start, end=end)
-        elif start is not None or end is not None:
-            raise InputError("study: start and end pick a range of the profiles, and there are none.")
-        simulator = self._simulator = switch_capacitors(open_network(network, _folder.get()), settings.capacitors)
-        self._movable = movable_equipment(simulator.feeder, settings.regulators, settings.taps, settings.capacitors)
-        self._settings, self._profiles = settings, simulator.profiles(given, step_minutes)
-        if settings.horizon is not None:
-            settings.horizon.periods(self._profiles.step_hours)
-        self._profiles_given = given is not None
-        self._read_demand()
-        read = partial(
-            read_profiles, folder=_folder.get(), step_minutes=self._profiles.step_minutes, start=start, end=end
-        )
-        self._futures = futures_of(settings.scenario, settings.stochastic, self._profiles, read)
-        self._actual, self._shares_feeder = None, bool(settings.scenario)
-        if settings.actual is not None:
-            if self._futures or settings.knee:
-                raise settings.actual.refuse("a closed loop plans on one forecast, without scenarios or a knee.")
-            (self._actual,) = futures_of([settings.actual], Stochastic(seed=settings.actual.seed), self._profiles, read)
-        if settings.regulators == "local":
-            for note in getattr(simulator, "control_notes", ()):
-                warnings.warn(note, EmsWarning, stacklevel=2)
-
-        feeder, own = simulator.feeder, simulator.defaults
-        self._limits = [
-            *voltage_limits(
-                feeder, VoltageView(feeder), settings.limits, own.v_min_pu, own.v_max_pu, simulator.find_bus
-            ),
-            *loading_limits(feeder, settings.limits, own.max_loading_percent),
-            *unbalance_limits(feeder, settings.limits, simulator.find_bus),
-        ]
-        self._operation = resolve_operation(
-            feeder, settings.limits, settings.reserve, settings.frequency, simulator.frequency_hz
-        )
-        self._couplings = resolve_microgrids(settings.microgrid, feeder, simulator.find_bus)
-        self._grids = merge_grids(own.grids, settings.grid)
-        self._fleet = Fleet(simulator)
-        self._extensions: list[Callable[[Any], object]] = []
+        super().__init__(network, profiles, settings, _folder.get())
         self.add(*listed)
 
     @classmethod
@@ -279,11 +221,6 @@ class Study:
         with Workers(workers, scheduler) as pool:
             return Run(self, formulation, solver, False, pool).front(pareto, checkpoint, progress)
 
-    def _read_demand(self) -> None:
-        scale = self._settings.loads.scale
-        self._scale = None if scale is None else self._profiles.series(scale, "loads, scale", "share")
-        self._demand = self._simulator.demand(self._profiles, self._scale, self._profiles_given)
-
     def compare(self, formulations: Sequence[str | Formulation] | None = None) -> Any:
         """A DataFrame with a row for each formulation: its cost, its errors against the simulator, and its time."""
         chosen = [formulations] if isinstance(formulations, str) else formulations or FORMULATIONS
@@ -299,61 +236,6 @@ class Study:
         check_model_file(Path(path), self._formulation(formulation) if built is None else built.case.formulation)
         write_model_file(self.build(formulation) if model is None else model, Path(path))
 
-    def _formulation(self, choice: str | Formulation | None) -> Formulation:
-        """The bare name of the study's own formulation keeps its options."""
-        own = find_formulation(self._settings.formulation)
-        return own if not choice or choice == own.kind else find_formulation(choice)
-
-    def _check_size(self, formulation: str | Formulation | None) -> None:
-        devices = len(self._fleet.placed) + len(self._grids) + sum(len(own.groups) for own in self._fleet.shedding)
-        nodes = len(self._simulator.feeder.nodes)
-        kind = find_formulation(formulation or self._settings.formulation).kind
-        check_size(self._profiles, self._settings.horizon, devices, nodes, kind, len(self._futures) or 1)
-
-    def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:
-        simulator, settings = self._simulator, self._settings
-        if self._actual is not None:
-            raise InputError("A study with actual profiles runs only through solve() and closed_loop().")
-        if self._futures or settings.knee:
-            raise InputError(
-                f"A study with {'scenarios' if self._futures else 'a knee'} has several models for each window, and "
-                "runs only through solve() and pareto(). Add to them all with study.extend(function)."
-            )
-        self._check_size(formulation)
-        simulator.check_devices(self._fleet.placed)
-        controls = own_controls(simulator, settings.regulators)
-        islands = [*settings.island, *islands_of(self._couplings, simulator.feeder, self._fleet.placed, self._profiles)]
-        feeder, controls, islanding = resolve_islands(
-            named_as_in(simulator, islands),
-            simulator.feeder,
-            controls,
-            self._fleet.placed,
-            self._profiles,
-            self._shares_feeder,
-        )
-        simulator.check_islands(islanding)
-        return Case(
-            feeder=feeder,
-            controls=controls,
-            islanding=islanding,
-            movable=self._movable,
-            regulators=settings.regulators,
-            profiles=self._profiles,
-            demand=self._demand,
-            placed=self._fleet.placed,
-            grids=self._grids,
-            limits=self._limits,
-            formulation=self._formulation(formulation),
-            solver=Solver(name=solver) if isinstance(solver, str) else solver or settings.solver,
-            extensions=tuple(self._extensions),
-            bus_named=simulator.find_bus,
-            objective=settings.objective,
-            shedding=self._fleet.shedding,
-            operation=self._operation,
-            couplings=self._couplings,
-            relax_steps=settings.horizon.relax_steps if settings.horizon else 0,
-        )
-
     def _built(self, model: Any, formulation: str | Formulation | None, solver: Solver | str | None) -> WindowModel:
         study, built = getattr(model, "ems", (None, None))
         if study is not self or built is None or built.model is not model:
@@ -367,34 +249,3 @@ class Study:
             raise InputError("Devices were added after the model was built. Build it again.")
         built.case = replace(built.case, solver=self._case(None, solver).solver)
         return built
-
-    def _schedule(self, case: Case, plan: Plan, start: int = 0) -> Schedule:
-        """`start` is the study's number for the plan's first period."""
-        devices = [
-            DeviceSchedule(placed, plan.assets[placed.device.name].power_kva, plan.assets[placed.device.name].series)
-            for placed in case.placed
-        ]
-        local = bool(case.acting_controls)
-        demand = replace(case.demand, multipliers=case.demand.multipliers[:, start:])
-        demand = served_demand(demand, case.shedding, plan)
-        scale = None if self._scale is None else self._scale[start:]
-        schedule = Schedule(case.profiles, demand, scale, devices, plan.settings, local, plan.voltages)
-        return with_formers(schedule, case.islanding.since(start))
-
-    def _validation(self, case: Case, plan: Plan, schedule: Schedule, workers: Workers) -> Validation:
-        return validate(
-            self._simulator, case, plan, schedule, replay_in_pieces(self._simulator, case, schedule, workers)
-        )
-
-    def _result(
-        self, case: Case, plan: Plan, started: float, workers: Workers | None = None, known: Validation | None = None
-    ) -> Result:
-        schedule = self._schedule(case, plan)
-        validation = known or self._validation(case, plan, schedule, workers or Workers(1))
-        if validation.faults and not plan.faults:
-            warnings.warn(f"The schedule failed validation. {' '.join(validation.faults)}", EmsWarning, stacklevel=3)
-        for failure in failures(plan):
-            warnings.warn(failure, EmsWarning, stacklevel=3)
-        if plan.relaxed:
-            warnings.warn(relaxation_note(case, plan), EmsWarning, stacklevel=3)
-        return Result(case, plan, schedule, validation, self._simulator, time.perf_counter() - started)

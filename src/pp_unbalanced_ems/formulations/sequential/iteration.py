@@ -101,8 +101,10 @@ class Search:
             columns, links = self.plant.columns[t], self._links_in[t]
             reach = np.minimum(program.upper[columns] - program.lower[columns], 2 * program.scale[columns]).clip(0)
             point, linked, damped = iterate.point, self.links.quantity[links], damping is not None and damping[t] > 0
-            there = point.flows.voltages[:, t], point.values[:, t], iterate.weights[:, t]
-            anchor = None if damped else Anchor(point.x[columns], reach, *(own.copy() for own in there), linked)
+            voltages, values, weights = (
+                own[:, t].copy() for own in (point.flows.voltages, point.values, iterate.weights)
+            )
+            anchor = None if damped else Anchor(point.x[columns], reach, voltages, values, weights, linked)
             known = iterate.models[t] if iterate.models else None
             if known and known.anchor and anchor and known.anchor.is_near(anchor):
                 wanted = iterate.kept[:, t] | (excess[:, t] > TOLERANCE_PU)
