@@ -82,3 +82,45 @@ def test_help_imports_no_solver_simulator_or_plotting_library():
     imported = {line.rpartition("|")[2].strip().partition(".")[0] for line in done.stderr.splitlines()}
     assert "typer" in imported and "demo" in done.stdout
     assert not imported & {"pyomo", "highspy", "clarabel", "dss", "opendssdirect", "pandapower", "plotly", "numpy"}
+
+
+def rolling_study(max_import_kw):
+    Path("net.dss").write_text(two_bus_circuit(load_kw=500))
+    Path("day.csv").write_text("\n".join(["cap", *map(str, max_import_kw)]))
+    keys = ['network = "net.dss"', 'profiles = "day.csv"', 'grid.max_import_kw = "cap"', "horizon.window_hours = 1"]
+    Path("study.toml").write_text("\n".join(keys))
+    return "run", "study.toml", "--out", "run"
+
+
+def tree():
+    return {path.as_posix(): path.is_file() and path.read_bytes() for path in Path("run").rglob("*")}
+
+
+@pytest.mark.parametrize("caps_kw", [(1, 900, 900), (900, 900, 1)])
+def test_infeasible_window_spares_a_complete_run_and_the_next_complete_one_clears_up(pp_ems, caps_kw):
+    assert pp_ems(*rolling_study((900, 900, 900)))[0] == 0
+    before = tree()
+    Path("run/.checkpoint").mkdir()
+    status, _, error = pp_ems(*rolling_study(caps_kw))
+    assert status == 1 and "interrupted" not in error and "is kept" not in error
+    assert {name: held for name, held in tree().items() if not name.startswith("run/partial")} == before
+    assert Path("run/partial/summary.json").exists() == (caps_kw[0] == 900)
+    assert pp_ems(*rolling_study((900, 900, 900)))[0] == 0
+    assert tree().keys() == before.keys()
+
+
+@pytest.mark.parametrize("command", [("powerflow", "net.dss"), ("compare", "study.toml", "--formulation=sequential")])
+def test_command_that_writes_one_table_replaces_its_own_but_not_a_run(pp_ems, command):
+    run = rolling_study((900, 900))
+    assert [pp_ems(*command, "--out", "run")[0] for _ in range(2)] == [0, 0]
+    assert pp_ems(*run)[0] == 0
+    before = tree()
+    status, _, error = pp_ems(*command, "--out", "run")
+    assert (status, tree()) == (2, before) and "another folder" in error
+
+
+def test_study_without_devices_saves_nothing(pp_ems):
+    Path("day.csv").write_text("load\n0.5\n0.7\n1\n0.8")
+    Path("study.toml").write_text('network = "ieee13"\nprofiles = "day.csv"\nloads.scale = "load"')
+    status, printed, _ = pp_ems("run", "study.toml")
+    assert status == 0 and " 0.00 (0.0%) against no control" in printed

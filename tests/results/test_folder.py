@@ -54,3 +54,11 @@ def test_interrupted_first_run_leaves_no_folder(tmp_path):
 def test_names_that_a_spreadsheet_would_run_are_written_as_text(tmp_path):
     write_run(tmp_path, {}, {"table.csv": pd.DataFrame({"device": ["=1+1", "@x", "pv"], "p_kw": [-1.0, 2, 3]})})
     assert contents(tmp_path)["table.csv"] == "device,p_kw\n'=1+1,-1\n'@x,2\npv,3\n"
+
+
+def test_new_run_takes_away_the_partial_one_beside_the_earlier_but_not_the_users_files_in_it(tmp_path):
+    write_run(tmp_path, {"status": "optimal"}, {"a.csv": "old"})
+    write_run(tmp_path / "partial", {"status": "partial"}, {"a.csv": "half", "scenario-cold/a.csv": "half"})
+    (tmp_path / "partial" / "notes.txt").write_text("mine")
+    write_run(tmp_path, {"status": "optimal"}, {"a.csv": "new"})
+    assert contents(tmp_path / "partial") == {"notes.txt": "mine"}

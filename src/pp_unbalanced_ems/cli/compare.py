@@ -32,10 +32,10 @@ def compare(
     ] = None,
 ) -> None:
     """Solve a study with each formulation, and show its cost, its error against the simulator, and its time."""
-    from ..results.folder import check_folder, write_run
+    from ..results.folder import check_folder_for_table, write_run
 
     if out is not None:
-        check_folder(out)
+        check_folder_for_table(out, "comparison.csv")
     table = ems.Study.from_file(study).compare(formulation)
     rows = table.to_dict("records")
     cells = [[title for title, _ in _SHOWN.values()]]

@@ -73,14 +73,18 @@ def run(
 @app.command()
 def powerflow(network: Network, out: Out = None) -> None:
     """Solve a network with this package's power flow, and compare that with its simulator's."""
-    from ..results.folder import write_run
+    from ..results.folder import check_folder_for_table, write_run
 
+    if out is not None:
+        check_folder_for_table(out, "voltages.csv")
     check = ems.powerflow(network)
     if out is not None:
         summary = {"simulator": check.simulator, "max_voltage_error_pu": check.max_voltage_error_pu}
         write_run(out, summary, {"voltages.csv": check.voltages})
     nodes, buses = len(check.voltages), check.voltages["bus"].nunique()
     typer.echo(f"{buses} buses, {nodes} nodes. Distance from {check.simulator}: {check.max_voltage_error_pu:.1e} pu")
+    if out is not None:
+        typer.echo(f'Wrote "{out}".')
     if not check.max_voltage_error_pu <= _POWER_FLOW_MATCH_PU:
         raise ems.SolveError(f"The converted network does not match {check.simulator}.")
 
@@ -109,8 +113,9 @@ def finish(result: Any) -> None:
 
 def show(result: Any) -> None:
     figures, idle, simulator = result.summary(), result.uncontrolled, result.validation.simulator
+    periods = f"{figures['periods']} period{'s' * (figures['periods'] != 1)}"
     lines = {
-        "Status": f"{result.status} ({result.formulation}, {figures['periods']} periods, {result.seconds:.1f} s)",
+        "Status": f"{result.status} ({result.formulation}, {periods}, {result.seconds:.1f} s)",
         "Cost": f"{result.cost:.2f}",
         "Saving": "unknown: without control the power flow has no solution",
         "Losses": f"{result.losses_kwh:.1f} kWh",
@@ -119,8 +124,8 @@ def show(result: Any) -> None:
         f"{abs(figures['native_cost'] - result.cost):.1e} in cost",
     }
     if idle is not None:
-        share = f" ({(idle.cost - result.cost) / abs(idle.cost):.1%})" if idle.cost else ""
-        lines["Saving"] = f"{idle.cost - result.cost:.2f}{share} against no control, which costs {idle.cost:.2f}"
+        share = f" ({(idle.cost - result.cost) / abs(idle.cost):z.1%})" if idle.cost else ""
+        lines["Saving"] = f"{idle.cost - result.cost:z.2f}{share} against no control, which costs {idle.cost:.2f}"
         lines["Losses"] += f" ({idle.losses_kwh:.1f} without control)"
         if idle.max_violation_pu > 1e-5:
             lines["Worst voltage"] += f" (without control, {idle.max_violation_pu:.4f} pu outside the limits)"

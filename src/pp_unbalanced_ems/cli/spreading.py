@@ -26,17 +26,21 @@ def checkpoint_in(out: Path | None) -> Iterator[Path | None]:
         return
     folder = out / ".checkpoint"
     created = [path for path in (folder, *folder.parents) if not path.exists()]
-    if not created:
+    resumes = any(folder.glob("*/*.npz"))
+    if resumes:
         typer.echo(f'Found an interrupted run in "{out}".', err=True)
     try:
         yield folder
     except BaseException as error:
-        if created and isinstance(error, InputError | InfeasibleError):  # running it again would not help
+        hopeless = isinstance(error, InputError | InfeasibleError)  # running it again would not help
+        # An earlier run's pieces outlast a typing error, but not a run that went through them to its end.
+        ended = isinstance(error, InfeasibleError) and error.partial is not None
+        if ended or (hopeless and not resumes) or not any(folder.glob("*/*.npz")):
             discard(folder)
             for path in created[1:]:
                 with suppress(OSError):
                     path.rmdir()
-        elif folder.exists():
+        elif not hopeless:
             typer.echo("What was finished is kept: the same command goes on from there.", err=True)
         raise
     discard(folder)

@@ -30,6 +30,13 @@ def check_folder(folder: Path) -> None:
         raise InputError(f'Cannot write to "{folder}": permission denied.')
 
 
+def check_folder_for_table(folder: Path, name: str) -> None:
+    """A command that writes one table may replace that table, but not a whole run."""
+    check_folder(folder)
+    if others := [own for own in _earlier_files(folder) if own not in (SUMMARY, name)]:
+        raise InputError(f'"{folder}" holds another command\'s results ({some_of(others)}). Choose another folder.')
+
+
 def write_run(folder: Path, summary: Mapping[str, object], files: Mapping[str, Content]) -> None:
     """Replace an earlier run's files, which its summary lists. A file of the user's is never overwritten."""
     check_folder(folder)
@@ -38,6 +45,8 @@ def write_run(folder: Path, summary: Mapping[str, object], files: Mapping[str, C
     foreign = [name for name in foreign if not _holds(folder / name, files.get(name))]
     if foreign:
         raise InputError(f'"{folder}" holds {some_of(foreign)}, which no earlier run wrote. Choose another folder.')
+    if earlier and not (folder / PARTIAL).is_symlink() and _status(folder / PARTIAL) == PARTIAL:
+        earlier += [f"{PARTIAL}/{name}" for name in _earlier_files(folder / PARTIAL)]
     write_files(folder, with_summary(summary, files), earlier)
 
 
@@ -48,9 +57,7 @@ def with_summary(summary: Mapping[str, object], files: Mapping[str, Content]) ->
 
 def place_for_partial(folder: Path) -> Path:
     """The folder itself, unless it holds a run that is not partial."""
-    if _earlier_files(folder) and json.loads((folder / SUMMARY).read_text(encoding="utf-8")).get("status") != PARTIAL:
-        return folder / PARTIAL
-    return folder
+    return folder if _status(folder) in (None, PARTIAL) else folder / PARTIAL
 
 
 def write_files(folder: Path, files: Mapping[str, Content], remove: Iterable[str] = ()) -> None:
@@ -88,7 +95,7 @@ def _swap_in(folder: Path, staging: Path, files: Mapping[str, Content], remove: 
     done = []
     try:
         for source, target in moves:
-            target.parent.mkdir(exist_ok=True)
+            target.parent.mkdir(parents=True, exist_ok=True)
             source.replace(target)
             done.append((source, target))
     except BaseException:
@@ -96,9 +103,9 @@ def _swap_in(folder: Path, staging: Path, files: Mapping[str, Content], remove: 
             target.replace(source)
         raise
     finally:
-        for inner in {(folder / name).parent for name in (*files, *leaving)} - {folder}:
+        for inner in sorted({own for name in (*files, *leaving) for own in Path(name).parents[:-1]}, reverse=True):
             with suppress(OSError):
-                inner.rmdir()  # if it is empty
+                (folder / inner).rmdir()  # if it is empty
 
 
 def _earlier_files(folder: Path) -> list[str]:
@@ -109,6 +116,11 @@ def _earlier_files(folder: Path) -> list[str]:
     except (OSError, ValueError, KeyError, TypeError):
         pass
     return []
+
+
+def _status(folder: Path) -> object:
+    """Of the run in a folder; None if it holds no run."""
+    return json.loads((folder / SUMMARY).read_text(encoding="utf-8")).get("status") if _earlier_files(folder) else None
 
 
 def _is_inside(folder: Path, name: str) -> bool:
