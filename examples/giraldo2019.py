@@ -42,9 +42,7 @@ def study(case):
         regulators="fixed",
         loads=ems.Loads(scale="load"),
         grid=ems.Grid(price="price", kva=3000 if limited else None),
-        limits=ems.Limits(v_min_pu=0.95, v_max_pu=1.05, max_loading_percent=100, exclude_branches=switches())
-        if limited
-        else None,
+        limits=ems.Limits(v_min_pu=0.95, v_max_pu=1.05, max_loading_percent=100) if limited else None,
     )
     for bus in PV_SITES.split():
         made.add(ems.PV(name=f"pv_{bus}", bus=bus, kw=66, available="sun", curtailable=False, pf_min=1))
@@ -57,11 +55,6 @@ def study(case):
         battery |= {"charge_efficiency": 0.95, "discharge_efficiency": 0.95, "phase_power": "balanced_current"}
         made.add(*(ems.Storage(name=f"ess_{bus}", bus=bus, **battery) for bus in ("47", "76", "108")))
     return made
-
-
-def switches():
-    """Their 400 A is OpenDSS's default, not a rating."""
-    return [f"line.sw_{ends}" for ends in ("rg1_149", "13_152", "18_135", "60_160", "97_197")]
 
 
 def main(formulation="sequential"):
