@@ -37,6 +37,12 @@ def test_perfect_forecasts_realise_the_optimum(tmp_path):
     assert result.steps.period.tolist() == [0, 1, 2, 3]
 
 
+def test_asking_for_nodal_prices_says_how_to_get_them(tmp_path):
+    with pytest.raises(ems.InputError, match="without actual"):
+        small(tmp_path, actual=ems.Actual()).solve().save(tmp_path / "run", prices=True)
+    assert not (tmp_path / "run").exists()
+
+
 def test_realised_cost_is_that_of_the_actual_prices_loads_and_sun(tmp_path):
     study = small(tmp_path, actual=turning_out(), horizon=ems.Horizon(window_hours=3, control_hours=2))
     result = study.add(BATTERY, ems.PV(name="pv", bus="b", kw=40, kva=60, available="sun")).solve()

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..errors import InputError
 from . import report
 from .folder import Content
 from .result import Result
@@ -70,6 +71,10 @@ class ClosedLoopResult(Result):
     def violations(self) -> pd.DataFrame:
         """period, kind, subject, excess, unit."""
         return table_of(Violation, self._violations)
+
+    @cached_property
+    def prices(self) -> pd.DataFrame:
+        raise InputError("A closed loop has no nodal prices. Solve the study without actual for those of its plan.")
 
     def summary(self) -> dict[str, Any]:
         violated = len({violation.period for violation in self._violations})
