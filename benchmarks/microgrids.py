@@ -14,7 +14,7 @@ import pandas as pd
 import pp_unbalanced_ems as ems
 
 STUDY = Path(__file__).parents[1] / "examples" / "microgrids.toml"
-MOST_GAP_PERCENT = 0.5  # in the two cases that the paper compares
+MOST_GAP_PERCENT = 0.5
 
 
 def variants():
@@ -62,7 +62,7 @@ def main():
             phases |= {(name, key): values for key, values in by_phase(admm).items()}
     table = pd.DataFrame(rows).T
     print(table.round(2).to_string(), pd.DataFrame(phases).T.round(4).to_string(), sep="\n\n")
-    if table["faults"].any() or table["gap %"].drop("halved", errors="ignore").max() > MOST_GAP_PERCENT:
+    if table["faults"].any() or table["gap %"].max() > MOST_GAP_PERCENT:
         raise SystemExit(f"A run has faults, or a gap above {MOST_GAP_PERCENT} %.")
 
 

@@ -36,7 +36,10 @@ _log = logging.getLogger(__name__)
 
 _RELAXED_LOOSENESS = 2.0
 _MOST_INERTIA = 30.0
-_MOST_REPAIRS = 15
+_WORST = 3.0  # tolerances, by which any one power may differ
+_MOST_REPAIRS = 25
+_FIRST_GAIN, _MOST_GAIN = 3.0, 15.0  # of a push over the need: few of the phases that could help can move
+_UNMET, _LEAST_PUSH = 3e-3, 0.3  # of the tolerance
 _OWN_WEIGHT = 1e-4  # of the operator's objective, while it looks for the nearest exchanges that it can carry
 
 
@@ -135,6 +138,7 @@ class Negotiator:
         iterations = [*before.iterations, record]
         _log.debug("%d %s: primal %.3g, dual %.3g, penalty %.3g", len(iterations), *astuple(record))
         close_enough = self._scales.reached(iterations, now.prices, 1.0 if now.whole else _RELAXED_LOOSENESS)
+        worst_kva = float(np.abs(now.asked - now.offered).max())  # a mean would hide one unit that has yet to start
         # The relaxation only finds prices to start from, and must leave iterations for the rest.
         long_enough = len(iterations) >= self._options.max_iterations // 3
         penalty, strain = adapted(now.penalty, now.strain, apart, moved, now.prices, self._scales, iterations)
@@ -146,7 +150,7 @@ class Negotiator:
             passive=list(self._operator.passive),
             iterations=iterations,
             whole=now.whole or close_enough or long_enough,
-            agreed=now.whole and close_enough,
+            agreed=now.whole and close_enough and worst_kva <= _WORST * self._scales.tolerance_kva,
         )
 
     def _repair(self, standing: Standing, rounds: int) -> tuple[WindowModel, list[str], Standing]:
@@ -157,6 +161,7 @@ class Negotiator:
         scales, agreed = self._scales, self._operator.solved
         assert agreed is not None
         slack_kva = max(5 * scales.tolerance_kva, float(np.abs(standing.asked - standing.offered).max()))
+        pushed, gain = standing.offered - standing.corrections, np.full(self._span.length, _FIRST_GAIN)
         for done in range(rounds + 1):
             self._operator.leash = (agreed, slack_kva * 2 ** max(done - 8, 0)) if done < rounds else None
             whole, faults = close(self._case, self._carry, self._operator, self._models, standing.answers, scales.price)
@@ -171,7 +176,13 @@ class Negotiator:
             formed = np.vstack(
                 [np.tile(self._operator.formed_inside(c), (len(c.nodes), 1)) for c in self._case.couplings]
             )
-            asked = standing.offered + needed * np.where(formed, 1.0, 2 * 1.5**done)
+            size = np.abs(needed).max(axis=(0, 1))
+            unmet = size > _UNMET * scales.tolerance_kva
+            # The pushes add up and stay, or storage would shift an excess back into a period that was mended.
+            least = _LEAST_PUSH * scales.tolerance_kva / np.where(unmet, size, np.inf)
+            pushed = pushed + needed * np.maximum(gain, least)
+            gain = np.where(unmet, np.minimum(1.5 * gain, _MOST_GAIN), gain)
+            asked = np.where(formed, standing.offered + needed, pushed + standing.corrections)
             firm = replace(firm, asked=asked, penalty=30 * firm.penalty)
             firm = self._with_offers(firm, standing.prices, scales.tolerance_kva / 100)
             record = Iteration("repair", rms(needed), np.nan, np.nan)
@@ -240,7 +251,8 @@ class Negotiator:
         return (
             f"ADMM did not converge in {count} iteration{'s' * (count > 1)}, in the window from {since}: the primal "
             f"residual is {last.primal_kva:.3g} kVA against a tolerance of {self._scales.tolerance_kva:.3g}, and the "
-            f"dual residual {last.dual_per_kwh:.3g} per kWh. The sides are furthest apart at {title}, at "
+            f"dual residual {last.dual_per_kwh:.3g} per kWh. The sides are up to {apart.max():.3g} kVA apart, at "
+            f"{title} at "
             f"{self._case.profiles.label(self._span.start + t)}. Raise max_iterations under admm, or see with "
             'coordination "central" whether any dispatch keeps the limits.'
         )
