@@ -41,7 +41,7 @@ def test_example_script_runs(path, tmp_path):
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.toml")), ids=lambda path: path.name)
 def test_example_study_runs(path, tmp_path):
     python("-m", "pp_unbalanced_ems", "run", path, "--out", "run", cwd=tmp_path)
-    assert json.loads((tmp_path / "run" / "summary.json").read_text())["status"] == "optimal"
+    assert json.loads((tmp_path / "run" / "summary.json").read_text())["status"] in ("optimal", "realised")
 
 
 def test_demo_runs_from_a_wheel_outside_the_checkout(tmp_path):

@@ -55,5 +55,5 @@ def test_free_phase_powers_even_out_an_unbalanced_load(tmp_path):
     circuit = two_bus_circuit(ohms=1, load_kw=0, extra="new load.odd bus1=b.1 phases=1 kv=2.4 kw=30 kvar=0")
     study = study_of(tmp_path, circuit, {"price": [1.0]})
     result = study.add(ems.Storage(name="ess", bus="b", kva=90, kwh=100, phase_power="free")).solve()
-    assert result.setpoints.p_kw.to_numpy() == pytest.approx([20, -10, -10], abs=0.2)
+    assert result.setpoints.p_kw.to_numpy() == pytest.approx([20, -10, -10], abs=0.02)
     assert result.status == "optimal"

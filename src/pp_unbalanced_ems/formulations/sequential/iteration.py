@@ -214,7 +214,7 @@ class Search:
             limit_change = (self.limits.weights[model.limits] * change[self.limits.at[model.limits], t]).sum(axis=1)
             bent += limit_duals[t] @ (limit_change - model.limit_gradients @ step)
             bowl = step @ model.hessian @ step / 2
-            errors[:, t] = bent - bowl, bowl
+            errors[:, t] = bent - bowl - model.tilt(before.point.x[self.plant.columns[t]]) @ step, bowl
         return errors
 
     def _with_true_links(self, point: Point) -> Point:

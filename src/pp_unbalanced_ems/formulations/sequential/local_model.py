@@ -63,6 +63,10 @@ class LocalModel:
     concave: bool  # the true one is far from that
     anchor: Anchor | None  # None if it is damped
 
+    def tilt(self, controls: RealArray) -> RealArray:
+        """What the Lagrangian's gradient has gained between the anchor and here."""
+        return self.hessian @ (controls - (controls if self.anchor is None else self.anchor.controls))
+
 
 def limit_gradients(expansion: Expansion, limits: LimitSet, chosen: IntArray) -> RealArray:
     rows, back = np.unique(limits.at[chosen], return_inverse=True)

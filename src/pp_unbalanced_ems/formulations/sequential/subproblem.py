@@ -65,7 +65,11 @@ class Subproblem:
             self._link_rows[model.links] = start + np.arange(len(model.links))
 
         bowls = [Bowl(columns[t], model.hessian) for t, model in enumerate(models)]
-        program = replace(program, centre=point.x, bowls=bowls)
+        tilt = np.zeros(self._count)
+        for t, model in enumerate(models):
+            tilt[columns[t]] += model.tilt(point.x[columns[t]])
+        cost, offset = program.cost + tilt, program.offset - float(tilt @ point.x)
+        program = replace(program, cost=cost, offset=offset, centre=point.x, bowls=bowls)
         program = program.with_variables(penalties.limits.repeat(self._periods), np.full(used.size, _SLACK_SCALE_PU))
         program = program.fixed(self._count + np.flatnonzero(~used), np.zeros(1))
         starts = np.append(0, np.cumsum(np.concatenate(lengths)))
