@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from .arrays import ComplexArray, IntArray, RealArray
 from .powerflow import OperatingPoints, PowerFlow
@@ -37,20 +38,20 @@ class Sensitivity:
         self._matrices, self._state = matrices, matrices.expansion @ self._voltages - matrices.norton
         self._seen: tuple[Quantities, RealArray, ComplexArray, ComplexArray] | None = None
 
-        # What each control adds to the power that the `_driven` ports draw, and to that power's slope.
-        by_injection = 2 * flow.shares.shape[1]
-        self._first_setting = by_injection + len(levers.load_groups)
-        count, pairs = self._first_setting + len(levers.settings), len(flow.shares)
-        self._driven = np.concatenate([len(feeder.loads) + np.arange(pairs), *levers.load_groups])
-        self._drawn, self._drawn_slope = np.zeros((2, len(self._driven), count), dtype=complex)
-        self._drawn[:pairs, :by_injection] = -np.hstack([flow.shares, 1j * flow.shares])
+        # Each control drives a few ports: it adds `drawn` to a port's power, and `slope` to that power's slope.
+        injections, ports = flow.shares.shape[1], len(feeder.loads) + np.arange(len(flow.shares))
+        self._first_setting = 2 * injections + len(levers.load_groups)
+        count, (_, owner) = self._first_setting + len(levers.settings), np.nonzero(flow.shares)
+        shares = flow.shares[np.arange(len(owner)), owner]
+        drives = [(ports, owner, -shares, 0 * shares), (ports, injections + owner, -1j * shares, 0 * shares)]
         if levers.load_groups and levers.full_demand is not None:
             full = flow.port_powers(across, levers.full_demand[:, t], points.injections[:, t], order=2)
-            group = np.repeat(np.arange(len(levers.load_groups)), [len(loads) for loads in levers.load_groups])
-            at = pairs + np.arange(len(group)), by_injection + group
-            self._drawn[at], self._drawn_slope[at] = (part[self._driven[pairs:], 0] for part in full[:2])
+            for control, loads in enumerate(levers.load_groups, 2 * injections):
+                drives.append((loads, np.full(len(loads), control), full[0][loads, 0], full[1][loads, 0]))
+        self._driven, driving, self._drawn, self._drawn_slope = map(np.concatenate, zip(*drives, strict=True))
+        self._first_drive = np.searchsorted(driving, np.arange(count + 1))
         currents = np.zeros((len(self._across), count), dtype=complex)
-        currents[self._driven] = -(self._drawn / self._across[self._driven, None]).conj()
+        currents[self._driven, driving] = -(self._drawn / self._across[self._driven]).conj()
         currents = flow.into_nodes @ currents
 
         self._changed = [feeder.branch_derivatives(settings, k) for k in levers.settings]
@@ -130,8 +131,10 @@ class Sensitivity:
         s, s1, s2 = ((weights * part)[:, None] for part in (self._s, self._s1, self._s2))
         by_voltage = alpha.T @ ((s - s1 + s2 / 2).real * alpha - (2 * s - s1).imag * beta)
         by_voltage += beta.T @ ((s1 / 2 - s).real * beta)
-        drawn, slope = (weights[self._driven, None] * part for part in (self._drawn, self._drawn_slope))
-        return by_voltage + (slope - drawn).real.T @ alpha[self._driven] + drawn.imag.T @ beta[self._driven]
+        drawn, slope = (weights[self._driven] * part for part in (self._drawn, self._drawn_slope))
+        for entries, change in (((slope - drawn).real, alpha), (drawn.imag, beta)):
+            by_voltage += sp.csr_array((entries, self._driven, self._first_drive), shape=alpha.shape[::-1]) @ change
+        return by_voltage
 
     def _at_branch(self, branch: int, by_node: ComplexArray) -> ComplexArray:
         nodes = self._flow.feeder.branches[branch].nodes

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from pyomo.common.gc_manager import PauseGC
+
 from ..devices.window import Window
 from ..errors import SolveError
 from ..model.case import Carry, Case
@@ -59,7 +61,8 @@ def solve_window(
     case: Case, window: Window, carry: Carry, allow_violations: bool, before: WindowModel | None = None
 ) -> tuple[WindowModel, list[str]]:
     """The solved model, and what it breaks. Every strategy solves its windows through this."""
-    return solve_relaxing(case, window, carry, before, allow_violations)
+    with PauseGC():  # a model is thousands of small objects, each of which would count towards a full collection
+        return solve_relaxing(case, window, carry, before, allow_violations)
 
 
 def roll(

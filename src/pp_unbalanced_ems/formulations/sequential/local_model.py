@@ -69,8 +69,9 @@ class LocalModel:
 
 
 def limit_gradients(expansion: Expansion, limits: LimitSet, chosen: IntArray) -> RealArray:
-    rows, back = np.unique(limits.at[chosen], return_inverse=True)
-    return np.einsum("lk,lkc->lc", limits.weights[chosen], expansion.gradients(rows)[back.reshape(-1, 2)])
+    at, weights = limits.at[chosen], limits.weights[chosen]
+    gradients = weights[:, :1] * expansion.gradients(at[:, 0])
+    return gradients + weights[:, 1:] * expansion.gradients(at[:, 1]) if weights[:, 1].any() else gradients
 
 
 def choose_limits(

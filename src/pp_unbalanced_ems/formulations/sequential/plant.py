@@ -31,12 +31,18 @@ class Expansion:
 
     def __init__(self, sensitivity: Sensitivity, quantities: Quantities, chain: RealArray) -> None:
         self.sensitivity, self.quantities, self.chain = sensitivity, quantities, chain
+        # Mostly the chain only changes units, and a product with it would be wasted.
+        is_diagonal = len(chain) == chain.shape[1] and np.count_nonzero(chain) == np.count_nonzero(chain.diagonal())
+        self._units = chain.diagonal() if is_diagonal else None
+
+    def _chained(self, matrix: RealArray) -> RealArray:
+        return matrix @ self.chain if self._units is None else matrix * self._units
 
     def gradients(self, rows: IntArray) -> RealArray:
-        return self.sensitivity.gradients(self.quantities, rows) @ self.chain
+        return self._chained(self.sensitivity.gradients(self.quantities, rows))
 
     def hessian(self, rows: IntArray, weights: RealArray) -> RealArray:
-        return self.chain.T @ self.sensitivity.hessian(self.quantities, rows, weights) @ self.chain
+        return self._chained(self._chained(self.sensitivity.hessian(self.quantities, rows, weights)).T)
 
     def metric(self) -> RealArray:
         """stepᵀ·metric·step is the mean square of the relative change in the ports' voltages."""
