@@ -24,11 +24,20 @@ def work(*arguments):
     return json.loads(python(HERE / "workloads.py", *arguments).stdout.splitlines()[-1])
 
 
-@cache
-def baseline(name="ieee123_day"):
+def run_baseline(name="ieee123_day"):
     with tempfile.TemporaryDirectory() as out:
         printed = python(ACCEPTANCE / "baseline_nlp.py", ACCEPTANCE / f"{name}.toml", out).stdout
     return json.loads(printed.splitlines()[-1])["seconds"]
+
+
+baseline = cache(run_baseline)
+
+
+def paired(measure):
+    """For work of under a second: of five turns, each with a baseline run of its own, the one with the median ratio."""
+    turns = [(run_baseline(), measure()) for _ in range(5)]
+    ratios = sorted(((other / figures[0], figures) for other, figures in turns), key=lambda turn: turn[0])
+    return *ratios[2], f"B/{ratios[2][0]:.1f} (B/{ratios[0][0]:.1f} to B/{ratios[-1][0]:.1f}; {ratios[2][1][0]:.2f} s)"
 
 
 def replayed(name, repeats):
@@ -39,9 +48,8 @@ def replayed(name, repeats):
 
 
 def day():
-    seconds, mb, ok, verdict = replayed("ieee123_day", 5)
-    measured = f"B/{baseline() / seconds:.1f} ({seconds:.2f} s), {mb:.0f} MB, {verdict}"
-    yield "`ieee123_day`", "B/10, 500 MB", measured, ok and seconds <= baseline() / 10 and mb < 500
+    ratio, (_, mb, ok, verdict), shown = paired(lambda: replayed("ieee123_day", 5))
+    yield "`ieee123_day`", "B/10, 500 MB", f"{shown}, {mb:.0f} MB, {verdict}", ok and ratio >= 10 and mb < 500
 
 
 def quarter_hours():
@@ -71,9 +79,8 @@ def year():
 
 
 def closed_loop():
-    seconds = work("closed_loop")["seconds"]
-    measured = f"B/{baseline() / seconds:.1f} ({seconds:.2f} s)"
-    yield "A warm 24-hour window in the closed loop", "B/30", measured, seconds <= baseline() / 30
+    ratio, _, shown = paired(lambda: [work("closed_loop")["seconds"]])
+    yield "A warm 24-hour window in the closed loop", "B/30", shown, ratio >= 30
 
 
 def scaling():

@@ -23,8 +23,8 @@ def test_net_that_depends_on_its_gens_reaches_the_optimum_and_the_prices_of_runo
     pp.runopp(reference, numba=False, init="pf")
     assert result.status == "optimal"
     assert net.res_ems_period.cost[0] == pytest.approx(reference.res_cost, rel=1e-6)
-    prices = result.prices.query("period == 0 and phase == 'a'").p_price_per_kwh
-    assert 1000 * prices.to_numpy() == pytest.approx(reference.res_bus.lam_p, rel=1e-3)
+    for _, prices in result.prices.query("period == 0").groupby("phase").p_price_per_kwh:
+        assert 1000 * prices.to_numpy() == pytest.approx(reference.res_bus.lam_p, rel=1e-4)
 
 
 def test_gens_hold_their_voltage_without_control_at_every_load():

@@ -64,6 +64,7 @@ class Case:
     operation: Operation = field(default_factory=Operation)
     couplings: Sequence[Coupling] = field(default=(), kw_only=True)  # of the microgrids
     relax_steps: int = 0  # in which an infeasible window may lift the caps on demand response
+    balanced: bool = False  # every bus has three phases that cannot differ
 
     @property
     def assets(self) -> list[Asset]:

@@ -50,6 +50,8 @@ def price_table(case: Case, plan: Plan, schedule: Schedule) -> pd.DataFrame:
         energy = split.source_prices(weights) @ shares / shares.sum(axis=0)
         prices[0, :, t], prices[1, :, t], prices[2, :, t] = energy, supply - energy, whole - supply
     prices /= BASE_KVA * case.profiles.step_hours
+    if case.balanced:  # a limit's multiplier falls on any of three equal phases, so only their mean is a price
+        prices = prices.reshape(len(_PARTS), -1, 3, plan.periods).mean(axis=2).repeat(3, axis=1)
     values = {}
     for power, unit, parts in (("p", "kwh", prices.real + 0.0), ("q", "kvarh", 0.0 - prices.imag)):
         values[f"{power}_price_per_{unit}"] = parts.sum(axis=0)

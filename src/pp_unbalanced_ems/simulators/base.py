@@ -49,6 +49,7 @@ class Simulator(ABC):
     units: Sequence[Placed]  # the devices that the network holds, with their own ratings
     defaults: Defaults = Defaults()
     frequency_hz: float
+    balanced: bool = False  # every bus has three phases that cannot differ
     coordinates: Mapping[str, tuple[float, float]]  # of the buses that have any
 
     def find_bus(self, name: str) -> str:

@@ -128,6 +128,7 @@ class ResolvedStudy:
         simulator.check_islands(islanding)
         return Case(
             feeder=feeder,
+            balanced=simulator.balanced,
             controls=controls,
             islanding=islanding,
             movable=self._movable,

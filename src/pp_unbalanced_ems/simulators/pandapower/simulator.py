@@ -50,7 +50,7 @@ class Pandapower(Simulator):
         self.control_notes = reading.tap_controls.notes  # worth a warning if the study lets the controls act
         self.units, self.defaults = reading.units.placed, reading.units.defaults
         self.coordinates = _coordinates(reading.net.bus)
-        self.frequency_hz = float(reading.net.f_hz)
+        self.frequency_hz, self.balanced = float(reading.net.f_hz), not reading.three_phase
 
     def find_bus(self, name: str) -> str:
         """Of buses that switches fuse, one stands for all."""
