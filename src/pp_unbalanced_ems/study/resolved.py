@@ -101,7 +101,7 @@ class ResolvedStudy:
     def _check_size(self, formulation: str | Formulation | None) -> None:
         devices = len(self._fleet.placed) + len(self._grids) + sum(len(own.groups) for own in self._fleet.shedding)
         nodes = len(self._simulator.feeder.nodes)
-        kind = find_formulation(formulation or self._settings.formulation).kind
+        kind = self._formulation(formulation).kind
         check_size(self._profiles, self._settings.horizon, devices, nodes, kind, len(self._futures) or 1)
 
     def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:

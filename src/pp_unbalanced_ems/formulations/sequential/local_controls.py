@@ -4,7 +4,7 @@ A guide, at first the smooth optimum, is simulated control step by control step.
 the room that leaves every one of the controls' decisions as it was. Where that breaks a limit, other guides are tried.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -108,37 +108,39 @@ class LocalControls:
 
     def _hedge(self, best: Settled) -> Settled:
         """Keep the limits also if the user's script solves the circuit once, at its nominal load, before the study."""
-        for start in self._start_after_one_solve():
-            trial, margins = best, np.zeros_like(best.excess)
-            try:
-                for _ in range(_REPEATS + 1):
-                    point, other = trial.iterate.point, self._settle(trial.iterate.point, start)
-                    values = trial.search.plant.evaluate_at(point.x, other.points.settings, point).values
-                    excess = trial.search.limits.excess(values)[: len(margins)] - margins
-                    if not (excess > 2 * TOLERANCE_PU).any():
-                        return trial
-                    margins = np.maximum(margins, 1.05 * (excess - trial.excess) * (excess > -_MARGIN))
-                    if not (trial := self._refine(point, margins)).sound:
-                        break
-            except SolveError:
-                pass
+        if (start := self._start_after_one_solve()) is None:
+            return best
+        trial, margins = best, np.zeros_like(best.excess)
+        try:
+            for _ in range(_REPEATS + 1):
+                point, other = trial.iterate.point, self._settle(trial.iterate.point, start)
+                values = trial.search.plant.evaluate_at(point.x, other.points.settings, point).values
+                excess = trial.search.limits.excess(values)[: len(margins)] - margins
+                if not (excess > 2 * TOLERANCE_PU).any():
+                    return trial
+                margins = np.maximum(margins, 1.05 * (excess - trial.excess) * (excess > -_MARGIN))
+                if not (trial := self._refine(point, margins)).sound:
+                    break
+        except SolveError:
+            pass
         return best
 
-    def _start_after_one_solve(self) -> Iterator[ControlState]:
+    def _start_after_one_solve(self) -> ControlState | None:
         """If the controls are as the network has them, and would move: the state that they would leave."""
         problem, feeder = self._problem, self._problem.flow.feeder
         untouched = np.array_equal(problem.control_state.settings, feeder.initial_settings)
         if not untouched or problem.controls.restarts or not problem.limits:
-            return
+            return None
         idle = np.zeros((len(problem.p_kw), 1), dtype=complex)
         try:
             history = settle(
                 problem.flow, problem.controls, problem.control_state, feeder.loads.power_pu[:, None], idle, np.zeros(1)
             )
         except SolveError:
-            return
+            return None
         if not len(history.points.diverged) and history.states[0] != problem.control_state:
-            yield history.states[0]
+            return history.states[0]
+        return None
 
     def _better(self, best: Settled, guide: Point) -> Settled:
         found = [best]

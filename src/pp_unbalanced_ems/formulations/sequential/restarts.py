@@ -22,7 +22,7 @@ def try_other_optima(search: Search, found: Iterate) -> Iterate:
     if not len(periods) or not search.plant.reactive_columns.size or not search.is_feasible(found):
         return found
     columns, program = search.plant.reactive_columns[:, periods], search.program
-    slopes = [search.local_models(found, program)]
+    models = search.local_models(found, program)
     trials = [found]
     for reactive in _pushes(search, found, periods):
         if not search.budget.seconds_left:
@@ -35,7 +35,7 @@ def try_other_optima(search: Search, found: Iterate) -> Iterate:
     # Periods hardly affect each other's reactive power, so each takes its own best trial.
     x = found.point.x.copy()
     for t in periods:
-        model, controls = slopes[0][t], search.plant.columns[t]
+        model, controls = models[t], search.plant.columns[t]
         linked = search.links.quantity[model.links]
         weights = found.weights[linked, t]
         worth = weights @ model.link_gradients * np.isin(controls, search.plant.active_columns[:, t])
