@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from ..devices.window import Window
-from ..errors import SolveError, some_of
+from ..errors import InfeasibleError, SolveError, some_of
 from ..feeder.arrays import RealArray
 from ..feeder.limits import LimitSet
 from ..feeder.powerflow import OperatingPoints
@@ -29,6 +29,24 @@ def when(window: Window, periods: Sequence[int]) -> str:
     runs = np.split(ordered, np.flatnonzero(np.diff(ordered) > 1) + 1)
     label = window.profiles.label
     return some_of((f"from {label(int(run[0]))} to {label(int(run[-1]) + 1)}" for run in runs), most=3)
+
+
+def faults_of(
+    model: pyo.Block, case: Case, window: Window, start: ControlState, solution: Solution, allow_violations: bool
+) -> list[str]:
+    """What the solution breaks. Unless that is allowed, any fault raises."""
+    faults = [
+        *broken_constraints(case, window, start, solution.conflicts),
+        *broken_limits(case, window, start, solution),
+    ]
+    faults += competing_demands(model, faults)
+    if faults and case.acting_controls:
+        faults.append('This is the best found while the local controls act; regulators = "optimize" may do better.')
+    if faults and not solution.converged:
+        faults.append("The search stopped before it converged, so a better dispatch may exist.")
+    if faults and not allow_violations:
+        raise InfeasibleError(" ".join(faults))
+    return faults
 
 
 def broken_limits(case: Case, window: Window, start: ControlState, solution: Solution) -> list[str]:

@@ -16,7 +16,7 @@ from ..feeder.powerflow import DivergedError
 from ..formulations.base import ConflictError, OwnFlows, Problem, Solution
 from .assets import add_exchange, add_powers, build_asset, settle_curves
 from .case import Carry, Case
-from .diagnosis import broken_constraints, broken_limits, competing_demands
+from .diagnosis import broken_constraints, faults_of
 from .forming import add_forming, formed_kva, unless_forming
 from .machines import attach_network, connect_machines
 from .marginals import marginals_of
@@ -111,18 +111,7 @@ class WindowModel:
                 "carry that period's load or generation. Check the size and the unit of the profiles."
             ) from None
         self.solution, self._earlier = solution, None
-        faults = [
-            *broken_constraints(case, window, start, solution.conflicts),
-            *broken_limits(case, window, start, solution),
-        ]
-        faults += competing_demands(self.model, faults)
-        if faults and case.acting_controls:
-            faults.append('This is the best found while the local controls act; regulators = "optimize" may do better.')
-        if faults and not solution.converged:
-            faults.append("The search stopped before it converged, so a better dispatch may exist.")
-        if faults and not allow_violations:
-            raise InfeasibleError(" ".join(faults))
-        return faults
+        return faults_of(self.model, case, window, start, solution, allow_violations)
 
     def plan(self, periods: int, faults: list[str]) -> Plan:
         """The first `periods` of the solved window."""

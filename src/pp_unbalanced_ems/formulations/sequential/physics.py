@@ -13,18 +13,19 @@ from ...devices.window import like_periods
 from ...feeder.arrays import BASE_KVA, RealArray
 from ...feeder.limits import Limit, LimitSet
 from ...feeder.powerflow import DivergedError
-from ...feeder.quantities import Power, Quantity
-from ...solvers.compiler import Compiled, compile_model
+from ...feeder.quantities import Quantity
+from ...solvers.compiler import Compiled
 from ...solvers.conflicts import Conflict, find_conflicts
 from ...solvers.delegation import delegating
 from ...solvers.options import Budget, Solver
 from ..base import ConflictError, Formulation, Multipliers, Physics, Problem, Solution
+from .compiling import compile_window
 from .drooping import Drooping
 from .integers import settle_integers
 from .iteration import DevicesInfeasibleError, Iterate, Search
 from .local_controls import LocalControls
 from .local_model import TOLERANCE_PU, Links, LocalModel
-from .plant import Plant, Point, control_variables
+from .plant import Plant, Point
 from .restarts import try_other_optima
 
 
@@ -68,23 +69,11 @@ class _SequentialPhysics(Physics):
         budget = Budget.of(solver, problem.default_gap)
         # The matrices are small: threads only get in each other's way.
         with threadpool_limits(1), delegating(solver):
-            compiled = self._compile(model)
+            compiled = compile_window(model, problem, self._quantities, self._linked, self._sizes)
             try:
                 return self._solve(compiled, budget, before, shift)
             except DevicesInfeasibleError:
                 raise ConflictError(find_conflicts(compiled, Budget(1e-2))) from None
-
-    def _compile(self, model: pyo.Block) -> Compiled:
-        problem = self._problem
-        controls = [variable for over_time in control_variables(problem) for variable in over_time]
-        sizes = dict.fromkeys(map(id, controls), problem.reach_kw)
-        typical_kw = max(float(np.abs(problem.demand).sum(axis=0).max()) * 1e3, problem.reach_kw / 20)
-        for (number, _), variable in self._linked.items():
-            quantity = self._quantities[number]
-            is_power = isinstance(quantity, Power)
-            sizes[id(variable)] = typical_kw if is_power else float(np.abs(quantity.weights).max())
-        sizes |= self._sizes
-        return compile_model(model, "sequential", len(problem.periods), [*controls, *self._linked.values()], sizes)
 
     def _solve(self, compiled: Compiled, budget: Budget, before: Solution | None, shift: int) -> Solution:
         problem = self._problem
