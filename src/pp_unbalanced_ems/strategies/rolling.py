@@ -13,6 +13,7 @@ from ..model.plan import Plan
 from ..model.window_model import WindowModel
 from ..parameters import Count, Parameters, Positive
 from ..profiles.table import Profiles
+from ..solvers.options import timing
 from .checkpoint import Checkpoint, Folder
 from .fingerprint import fingerprint
 from .relaxing import solve_relaxing
@@ -61,7 +62,8 @@ def solve_window(
     case: Case, window: Window, carry: Carry, allow_violations: bool, before: WindowModel | None = None
 ) -> tuple[WindowModel, list[str]]:
     """The solved model, and what it breaks. Every strategy solves its windows through this."""
-    with PauseGC():  # a model is thousands of small objects, each of which would count towards a full collection
+    # A model is thousands of small objects, each of which would count towards a full collection.
+    with timing(case.solver), PauseGC():
         return solve_relaxing(case, window, carry, before, allow_violations)
 
 

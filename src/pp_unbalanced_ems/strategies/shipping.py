@@ -20,6 +20,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError
+from ..solvers.threads import as_worker
 
 _PACKAGE = __name__.partition(".")[0]
 _one_at_a_time = threading.Lock()  # Pyomo and OpenDSS keep global state, and a Dask worker may have many threads
@@ -93,7 +94,7 @@ def run_there(senders_release: str, job_label: str, job: bytes | Path, item: byt
     """A worker's side. `job` is the packed function and what its calls share, or a file that holds them."""
     if release() != senders_release:
         raise InputError(f"A worker has pp-unbalanced-ems {release()}. Install {senders_release} there, as here.")
-    with _one_at_a_time, warnings.catch_warnings(record=True) as caught:
+    with _one_at_a_time, as_worker(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         if job_label not in _unpacked:
             _unpacked.clear()
