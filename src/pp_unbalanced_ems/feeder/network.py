@@ -1,6 +1,7 @@
 """The feeder: nodes, branches and loads, and their matrices at any tap and capacitor settings."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -66,6 +67,11 @@ class Feeder:
         self.ungrounded: BoolArray = topology.ungrounded(nodes, branches) & self.live
         # A star point that only loads touch
         self.dangling: BoolArray = self.live & ~topology.reached(bare, sources, loads.pairs[:0])
+
+    @cached_property
+    def wired(self) -> BoolArray:
+        """The nodes that conductors and windings lead to from a source."""
+        return topology.wired(self.nodes, self.branches)
 
     @property
     def transformer_taps(self) -> Sequence[Tap]:

@@ -1,13 +1,13 @@
 """Which nodes a source reaches, and which of them lack a path to ground."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from .arrays import BoolArray, IntArray, Pattern
+from .arrays import BoolArray, ComplexArray, IntArray, Pattern
 from .elements import Branch, Nodes
 
 _OPEN_PU = 1e-9  # simulators leave a trace of admittance in an open conductor
@@ -26,23 +26,47 @@ def reached(admittance: sp.csc_array, starts: IntArray, bridges: IntArray) -> Bo
 
 def wired(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
     """The nodes that conductors and windings lead to from a source. An open phase is only coupled to its neighbours."""
-    links, starts = [], []
-    for branch in branches:
-        if branch.kind in ("grid", "former"):
-            starts.append(branch.nodes)
-        elif branch.kind == "line" and branch.terminals == 2:
-            links.append(_closed_pairs(branch))
-        elif branch.kind != "capacitor":
-            own = branch.nodes[(branch.nodes >= 0) & (np.abs(branch.admittance.diagonal()) > _OPEN_PU)]
-            links.append(np.column_stack([own[:-1], own[1:]]))
-    pairs, sources = np.vstack([np.zeros((0, 2), dtype=int), *links]), np.concatenate(starts)
+    lines = [branch for branch in branches if branch.kind == "line" and branch.terminals == 2]
+    links = [_closed_pairs(lines)]
+    windings = [
+        branch
+        for branch in branches
+        if branch.kind not in ("grid", "former", "capacitor") and (branch.kind, branch.terminals) != ("line", 2)
+    ]
+    for ends, admittances in _stacked(windings):
+        closed = (ends >= 0) & (np.abs(admittances.diagonal(axis1=1, axis2=2)) > _OPEN_PU)
+        first_closed = np.take_along_axis(ends, closed.argmax(axis=1, keepdims=True), axis=1)
+        links.append(np.stack(np.broadcast_arrays(first_closed, ends), axis=-1)[closed])
+    pairs = np.vstack(links)
+    sources = np.concatenate([branch.nodes for branch in branches if branch.kind in ("grid", "former")])
     labels = _components(pairs[(pairs >= 0).all(axis=1)], len(nodes))
     return np.isin(labels, labels[sources[sources >= 0]])
 
 
-def _closed_pairs(branch: Branch) -> IntArray:
+def _stacked(branches: Iterable[Branch]) -> Iterator[tuple[IntArray, ComplexArray]]:
+    """For each size of branch: the (branches, conductors) nodes and the (branches, conductors, conductors) matrices."""
+    by_size: dict[int, list[Branch]] = {}
+    for branch in branches:
+        by_size.setdefault(len(branch.nodes), []).append(branch)
+    for alike in by_size.values():
+        yield np.array([branch.nodes for branch in alike]), np.array([branch.admittance for branch in alike])
+
+
+def _closed_pairs(branches: Iterable[Branch]) -> IntArray:
+    """The (pairs, 2) nodes that the closed conductors of two-terminal branches join."""
+    pairs = [np.zeros((0, 2), dtype=int)]
+    for ends, admittances in _stacked(branches):
+        half = ends.shape[1] // 2
+        closed = np.abs(admittances.diagonal(half, axis1=1, axis2=2)) > _OPEN_PU
+        pairs.append(np.stack([ends[:, :half], ends[:, half:]], axis=-1)[closed])
+    return np.vstack(pairs)
+
+
+def _carries_zero_sequence(branch: Branch) -> bool:
+    if branch.terminals != 2 or branch.kind != "grid":
+        return branch.terminals == 2 and branch.kind in ("line", "former")
     half = len(branch.nodes) // 2
-    return branch.nodes.reshape(2, half).T[np.abs(branch.admittance.diagonal(half)) > _OPEN_PU]
+    return bool(abs(branch.admittance[:half, :half].sum()) > _NO_ZERO_SEQUENCE_PU)
 
 
 def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
@@ -50,25 +74,24 @@ def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
     ground = len(nodes)
     first_of_bus = [next(iter(nodes.by_bus[bus].values())) for bus in nodes.bus]
     links = [np.column_stack([np.arange(ground), first_of_bus])]
-    for branch in branches:
-        if branch.kind in ("line", "grid", "former") and branch.terminals == 2:
-            half = len(branch.nodes) // 2
-            if branch.kind != "grid" or abs(branch.admittance[:half, :half].sum()) > _NO_ZERO_SEQUENCE_PU:
-                links.append(_closed_pairs(branch))
+    links.append(_closed_pairs(filter(_carries_zero_sequence, branches)))
     sections = _components(np.vstack(links) % (ground + 1), ground + 1)
     count = int(sections.max()) + 1
     sections[sections == sections[ground]] = -1
 
     rows, columns, entries = [np.arange(count)], [np.arange(count)], [np.zeros(count)]
-    for branch in branches:
-        own = np.unique(sections[branch.nodes]) if branch.kind == "transformer" else np.array([-1])
-        if own[-1] >= 0:
-            member = (sections[branch.nodes][:, None] == own).astype(float)
-            size = max(branch.admittance.diagonal(), key=abs)  # the other entries may carry a phase shift
-            common = (member.T @ branch.admittance @ member / size).real if size else np.zeros((len(own),) * 2)
-            rows.append(np.repeat(own, len(own)))
-            columns.append(np.tile(own, len(own)))
-            entries.append(np.where(np.abs(common) > _TRACE, common, 0.0).ravel())
+    for ends, admittances in _stacked(branch for branch in branches if branch.kind == "transformer"):
+        section = sections[ends]  # (transformers, conductors)
+        same = section[:, :, None] == section[:, None, :]
+        # The first conductor in each section stands for all of them.
+        member = same * ~np.tril(same, -1).any(axis=2, keepdims=True)
+        diagonals = admittances.diagonal(axis1=1, axis2=2)  # the other entries may carry a phase shift
+        sizes = np.take_along_axis(diagonals, np.abs(diagonals).argmax(axis=1, keepdims=True), axis=1)
+        common = (member @ admittances @ member.mT / np.where(sizes == 0, np.inf, sizes)[:, :, None]).real
+        transformer, row, column = np.nonzero(np.abs(common) > _TRACE)
+        rows.append(section[transformer, row])
+        columns.append(section[transformer, column])
+        entries.append(common[transformer, row, column])
     stiffness = Pattern(np.concatenate(rows), np.concatenate(columns), (count, count)).matrix(np.concatenate(entries))
     # Pull every section away from ground by a weak spring: only those that nothing holds follow.
     spring = 10 * _TRACE

@@ -14,7 +14,7 @@ from ..devices.window import Window
 from ..errors import InputError, suggest
 from ..feeder.arrays import BASE_KVA, ComplexArray, IntArray
 from ..feeder.islands import Islanding
-from ..feeder.limits import Limit
+from ..feeder.limits import Limit, LimitSet
 from ..feeder.loads import Demand
 from ..feeder.network import Feeder
 from ..feeder.powerflow import PowerFlow
@@ -81,6 +81,10 @@ class Case:
     @cached_property
     def flow(self) -> PowerFlow:
         return PowerFlow(self.feeder, [pairs for placed in self.placed for pairs in placed.injections])
+
+    @cached_property
+    def limit_set(self) -> LimitSet:
+        return LimitSet(self.feeder, self.limits)
 
     @cached_property
     def tied_flow(self) -> TiedFlow | None:

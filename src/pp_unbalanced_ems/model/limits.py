@@ -5,18 +5,12 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from ..errors import InputError, suggest
-from ..feeder.elements import NEUTRAL
 from ..feeder.limits import Limit
 from ..feeder.network import Feeder
-from ..feeder.powerflow import PowerFlow
 from ..feeder.quantities import Magnitude
 from ..feeder.terminals import find_bus
-from ..feeder.topology import wired
-from ..feeder.voltages import VoltageView
+from ..feeder.voltages import VoltageView, energised_phases
 from ..parameters import Name, NonNegative, Parameters, Positive, PositiveShare, Series
-
-_DEAD_PU = 0.1  # a phase that stays below this without load is a spare or a grounded conductor
-_ODD_PU = 0.15  # this far from 1 without load, a voltage may be an induced one
 
 
 class Limits(Parameters):
@@ -55,23 +49,6 @@ def find_branch(feeder: Feeder, name: str, owner: str) -> int:
     return found[0]
 
 
-def energised_phases(feeder: Feeder, view: VoltageView) -> np.ndarray:
-    """Which of the view's voltages carry a phase voltage at no load."""
-    nodes_pu = PowerFlow(feeder).matrices(feeder.initial_settings).open_circuit
-    magnitudes = view.magnitudes(nodes_pu)
-    energised = magnitudes > _DEAD_PU
-    if len(odd := np.flatnonzero(energised & (np.abs(magnitudes - 1) > _ODD_PU))):
-        fed = wired(feeder.nodes, feeder.branches)
-        for k in odd.tolist():
-            voltage = view.voltages[k]
-            own, to_neutral = feeder.nodes.by_bus[voltage.bus], voltage.phase.endswith("n")
-            phases = [own[1 + "abc".index(letter)] for letter in voltage.phase.removesuffix("n")]
-            # Where several circuits share a bus, node 4 is a phase of the second.
-            no_neutral = to_neutral and abs(nodes_pu[own[NEUTRAL]]) > 1 - _ODD_PU
-            energised[k] = fed[phases].all() and not no_neutral
-    return energised
-
-
 def voltage_limits(
     feeder: Feeder,
     view: VoltageView,
@@ -86,7 +63,7 @@ def voltage_limits(
         for name in limits.exclude_buses
     }
     rows = []
-    for voltage, energised in zip(view.voltages, energised_phases(feeder, view).tolist(), strict=True):
+    for voltage, energised in zip(view.voltages, energised_phases(feeder).tolist(), strict=True):
         if energised and not (excluded and bus_named(voltage.bus) in excluded):
             subject = f"bus {voltage.bus} phase {voltage.phase}"
             for sign, given, own in ((-1, limits.v_min_pu, lowest), (1, limits.v_max_pu, highest)):

@@ -9,7 +9,7 @@ from ..feeder.arrays import BASE_KVA, GROUND, ComplexArray, RealArray, incidence
 from ..feeder.powerflow import OperatingPoints, PowerFlow
 from ..feeder.quantities import Power, Quantities
 from ..feeder.sensitivity import Sensitivity
-from ..feeder.voltages import phase_voltages
+from ..feeder.voltages import voltage_view
 from ..formulations.base import Multipliers
 from ..model.case import Case
 from ..model.plan import Plan
@@ -37,7 +37,7 @@ def wants_prices(case: Case, plan: Plan) -> bool:
 
 
 def price_table(case: Case, plan: Plan, schedule: Schedule) -> pd.DataFrame:
-    voltages = phase_voltages(case.feeder)
+    voltages = voltage_view(case.feeder).voltages
     pairs = np.array([(*voltage.quantity.at, GROUND)[:2] for voltage in voltages])
     across = incidence(pairs, nodes := len(case.feeder.nodes))
     prices = np.empty((len(_PARTS), len(voltages), plan.periods), dtype=complex)  # a load s adds Re(price·s)

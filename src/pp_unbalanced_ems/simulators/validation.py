@@ -7,11 +7,9 @@ import numpy as np
 
 from ..devices.base import Device
 from ..feeder.arrays import ComplexArray, RealArray
-from ..feeder.limits import LimitSet
 from ..feeder.quantities import power_into_kva
-from ..feeder.voltages import VoltageView
+from ..feeder.voltages import energised_phases, voltage_view
 from ..model.case import Case
-from ..model.limits import energised_phases
 from ..model.plan import Plan
 from ..results.schedule import Schedule
 from ..results.validation import NativeSeries, Validation
@@ -52,8 +50,8 @@ class _Check:
     def __init__(self, case: Case, schedule: Schedule) -> None:
         feeder, periods = case.feeder, schedule.periods
         self._case, self._schedule, self.formers = case, schedule, Formers(case, schedule)
-        self._view, self._limits = VoltageView(feeder), LimitSet(feeder, case.limits)
-        self._energised = energised_phases(feeder, self._view)
+        self._view, self._limits = voltage_view(feeder), case.limit_set
+        self._energised = energised_phases(feeder)
         self._wires = feeder.conductors_of_kind("line", "transformer")
         self._rated = np.flatnonzero(np.isfinite(feeder.rated_pu) & (feeder.rated_pu > 0))
         branches, self._first_rated = np.unique(feeder.conductor_branch[self._rated], return_index=True)

@@ -58,6 +58,7 @@ class Fleet:
         """All of them, or none. `taken` are the grids' names."""
         placed, named = dict(self._placed), set(self._named)
         schemes = [own.scheme for own in self.shedding]
+        by_element = {unit.element: name for name, unit in placed.items()}
         for device in devices:
             if isinstance(device, Shedding):
                 if device.name.lower() in (*placed, *named, *map(str.lower, taken)):
@@ -68,8 +69,8 @@ class Fleet:
             if not isinstance(device, Device):
                 raise InputError(f"A study takes devices, such as ems.Storage(...), not a {type(device).__name__}.")
             key = device.name.lower()
-            key = next((name for name, unit in placed.items() if unit.element == f"{device.kind}.{key}"), key)
-            key = next((name for name, unit in placed.items() if unit.element == key), key)
+            key = by_element.get(f"{device.kind}.{key}", key)
+            key = by_element.get(key, key)
             if key in named or key in map(str.lower, taken):
                 raise device.refuse("the study already has something of that name.")
             placed[key] = self._amend(placed[key], device) if key in placed else self._place(device)

@@ -16,8 +16,8 @@ from ..feeder.islands import FormedIsland, Islanding, fed_by, fed_from_behind, s
 from ..feeder.network import Feeder
 from ..feeder.powerflow import PowerFlow
 from ..feeder.settling import Controls
-from ..feeder.voltages import VoltageView
-from ..model.limits import energised_phases, find_branch
+from ..feeder.voltages import energised_phases, voltage_view
+from ..model.limits import find_branch
 from ..parameters import Count, Name, Number, Parameters
 from ..profiles.table import Profiles
 from ..results.schedule import Schedule
@@ -181,9 +181,9 @@ def _check_state(feeder: Feeder, settings: RealArray, when: str) -> None:
             f"island: at {when} no source reaches bus {some_of(buses)}. Give that part an island with a former of its "
             "own, or open other branches."
         )
-    view = VoltageView(feeder)
+    view = voltage_view(feeder)
     voltages_pu = view.magnitudes(PowerFlow(feeder).matrices(settings).open_circuit)
-    weak = np.flatnonzero(energised_phases(feeder, view) & ~(voltages_pu > 0.45))
+    weak = np.flatnonzero(energised_phases(feeder) & ~(voltages_pu > 0.45))
     if len(weak):
         voltage = view.voltages[weak[0]]
         raise InputError(

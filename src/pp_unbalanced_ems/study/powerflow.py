@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..feeder.voltages import VoltageView
+from ..feeder.voltages import voltage_view
 from ..results.tables import voltage_table
 from ..simulators.opening import open_network
 
@@ -21,5 +21,5 @@ def powerflow(network: Any) -> PowerFlowCheck:
     """Convert a network, solve it, and measure the distance from the simulator's own solution."""
     simulator = open_network(network)
     ours, native = (voltages[:, None] for voltages in simulator.power_flows())
-    distance_pu = float(VoltageView(simulator.feeder).distance_pu(ours, native)[0])
+    distance_pu = float(voltage_view(simulator.feeder).distance_pu(ours, native)[0])
     return PowerFlowCheck(simulator.name, voltage_table(simulator.feeder, ours), distance_pu)

@@ -8,8 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from pyomo.common.gc_manager import PauseGC
+
 from ..errors import EmsWarning, InputError
-from ..feeder.voltages import VoltageView
+from ..feeder.voltages import voltage_view
 from ..formulations.base import Formulation
 from ..formulations.registry import find_formulation
 from ..model.case import Case
@@ -44,6 +46,10 @@ class ResolvedStudy:
 
     def __init__(self, network: Any, profiles: Any, settings: Settings, folder: Path) -> None:
         """Relative paths start from `folder`."""
+        with PauseGC():  # a feeder is many small objects that all stay, so a collection would find nothing
+            self._resolve(network, profiles, settings, folder)
+
+    def _resolve(self, network: Any, profiles: Any, settings: Settings, folder: Path) -> None:
         step_minutes, start, end = settings.step_minutes, settings.start, settings.end
         network, profiles = take_element_profiles(network, profiles, folder)
         if profiles is None and (start is not None or end is not None):
@@ -70,12 +76,12 @@ class ResolvedStudy:
             (self._actual,) = futures_of([settings.actual], Stochastic(seed=settings.actual.seed), self._profiles, read)
         if settings.regulators == "local":
             for note in getattr(simulator, "control_notes", ()):
-                warnings.warn(note, EmsWarning, stacklevel=2)
+                warnings.warn(note, EmsWarning, stacklevel=3)
 
         feeder, own = simulator.feeder, simulator.defaults
         self._limits = [
             *voltage_limits(
-                feeder, VoltageView(feeder), settings.limits, own.v_min_pu, own.v_max_pu, simulator.find_bus
+                feeder, voltage_view(feeder), settings.limits, own.v_min_pu, own.v_max_pu, simulator.find_bus
             ),
             *loading_limits(feeder, settings.limits, own.max_loading_percent),
             *unbalance_limits(feeder, settings.limits, simulator.find_bus),

@@ -12,8 +12,7 @@ from typing import Any
 
 from ..devices.placement import Placed
 from ..errors import EmsWarning, InputError, SolveError, some_of
-from ..feeder.voltages import VoltageView
-from ..model.limits import energised_phases
+from ..feeder.voltages import energised_phases, voltage_view
 from ..simulators.base import Simulator
 from ..simulators.opening import find_network, open_network
 from . import size
@@ -135,13 +134,13 @@ def _grid(simulator: Simulator) -> Iterator[str]:
 
 
 def _limits(simulator: Simulator) -> Iterator[str]:
-    own, view = simulator.defaults, VoltageView(simulator.feeder)
+    own, view = simulator.defaults, voltage_view(simulator.feeder)
     has_limits = own.v_min_pu or own.v_max_pu or own.max_loading_percent
     yield "[limits]  # " + (
         "each takes the place of the network's own" if has_limits else "each is off until it is set"
     )
     try:
-        voltages_pu = view.magnitudes(simulator.power_flows()[0])[energised_phases(simulator.feeder, view)]
+        voltages_pu = view.magnitudes(simulator.power_flows()[0])[energised_phases(simulator.feeder)]
         yield f"# As it stands, the network is at {voltages_pu.min():.3f} to {voltages_pu.max():.3f} pu."
     except SolveError as error:
         warnings.warn(f"The study may not solve. {error}", EmsWarning, stacklevel=2)

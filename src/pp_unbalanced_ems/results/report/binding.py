@@ -69,7 +69,7 @@ def _by_excess(limit: str, excess: Mapping[str, RealArray], near: Any) -> Iterat
 
 def _of_network(view: View) -> Iterator[Binding]:
     """As the model sees it: a linear one stops at its own limits, not at the simulator's."""
-    limits = LimitSet(view.feeder, view.case.limits)
+    limits = view.case.limit_set
     if not len(limits):
         return
     kinds = list(dict.fromkeys((limit.family, limit.sign) for limit in limits.limits))

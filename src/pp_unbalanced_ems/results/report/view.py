@@ -2,13 +2,13 @@
 
 from collections import Counter
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...feeder.arrays import BoolArray, RealArray
-from ...feeder.voltages import Voltage, VoltageView
-from ...model.limits import energised_phases
+from ...feeder.voltages import Voltage, energised_phases, voltage_view
 from .chart import BLUE, GREEN, ORANGE, PURPLE, Spec, faint, limit_lines
 from .timeline import Timeline
 
@@ -37,20 +37,13 @@ class View:
         self.window = self.case.window(0, self.plan.periods)
 
     @cached_property
-    def _phase_voltages(self) -> tuple[VoltageView, BoolArray]:
-        view = VoltageView(self.feeder)
-        return view, energised_phases(self.feeder, view)
-
-    @cached_property
     def voltages(self) -> list[Voltage]:
         """The energised ones."""
-        view, energised = self._phase_voltages
-        return [view.voltages[k] for k in np.flatnonzero(energised)]
+        return list(compress(voltage_view(self.feeder).voltages, energised_phases(self.feeder)))
 
     def magnitudes_pu(self, periods: slice) -> RealArray:
         """The model's (voltages, periods)."""
-        view, energised = self._phase_voltages
-        return view.magnitudes(self.plan.voltages[:, periods])[energised]
+        return voltage_view(self.feeder).magnitudes(self.plan.voltages[:, periods])[energised_phases(self.feeder)]
 
     @cached_property
     def phases(self) -> dict[str, BoolArray]:

@@ -1,5 +1,9 @@
 """OpenDSS circuits, from a script or a live engine."""
 
-from .simulator import OpenDSS
+from .starting import start_library
+
+start_library()
+
+from .simulator import OpenDSS  # noqa: E402
 
 __all__ = ["OpenDSS"]

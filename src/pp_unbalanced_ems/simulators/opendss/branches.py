@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -41,13 +42,16 @@ class Numbering:
         return self._by_reference[element.NodeRef]
 
     def base_volts(self, nodes: IntArray, terminals: int) -> RealArray:
-        """Of each conductor. One that ends at ground takes its terminal's base, or else its element's."""
-        volts = self._base_volts[nodes]
-        if volts.all():
-            return volts
-        by_terminal = volts.reshape(terminals, -1).max(axis=1)
-        fallback = np.where(by_terminal > 0, by_terminal, by_terminal.max() or 1.0)
-        return np.where(volts > 0, volts, np.repeat(fallback, len(nodes) // terminals))
+        """Of (..., conductors) nodes. A conductor that ends at ground takes its terminal's base, or its element's."""
+        volts = self._base_volts[nodes].reshape(*nodes.shape[:-1], terminals, -1)
+        for axes in ((-1,), (-2, -1)):
+            if not volts.all():
+                volts = np.where(volts > 0, volts, volts.max(axis=axes, keepdims=True))
+        return np.where(volts > 0, volts, 1.0).reshape(nodes.shape)
+
+    def volts_at(self, node: int) -> float:
+        """Its base; zero at ground."""
+        return float(self._base_volts[node])
 
     def voltages(self) -> ComplexArray:
         """The engine's solution in per unit."""
@@ -90,38 +94,61 @@ def read_branches(
     """The enabled linear elements among `names`, and the admittance of those that `stand_ins` gives a kind."""
     typed = objects(engine, "transformer", typed_only=True) | objects(engine, "autotrans", typed_only=True)
     forget_solution(engine)
-    branches = []
-    for name in names:
-        group = name.partition(".")[0]
-        kind: Any = stand_ins.get(name) or _KINDS.get(group)
-        if not kind or not (element := activate(engine, name)).Enabled:
-            continue
-        nodes, terminals = numbering.nodes_of(element), element.NumTerminals
-        base_volts = numbering.base_volts(nodes, terminals)
-        base_amps, admittance = 1e3 * BASE_KVA / base_volts, _admittance(element, base_volts)
-        if not np.isfinite(admittance).all():
-            raise InputError(f"{name}: OpenDSS finds no finite admittance for it. Check its impedance and ratings.")
-        rated_amps, norton = np.full(len(nodes), np.inf), None
-        if group == "line":
-            rated_amps[:] = element.NormalAmps if element.NormalAmps > 0 else np.inf
-        elif kind == "transformer":
+    kinds = {name: kind for name in names if (kind := stand_ins.get(name) or _KINDS.get(name.partition(".")[0]))}
+    branches = _bare_branches(engine, numbering, kinds)
+    for k, branch in enumerate(branches):
+        group = branch.name.partition(".")[0]
+        if branch.kind == "transformer":
+            phases = activate(engine, branch.name).NumPhases
             if group == "autotrans":
-                _join_windings(admittance, nodes, element.NumPhases)
-            rated_amps = _winding_amps(engine, name, "normhkva" in typed[name], element.NumPhases, len(nodes))
+                _join_windings(branch.admittance, branch.nodes, phases)
+            rating_typed = "normhkva" in typed[branch.name]
+            branch.rated_amps[:] = _winding_amps(engine, branch.name, rating_typed, phases, len(branch.nodes))
         elif group in ("vsource", "isource"):
-            norton = -phasors(element.Currents) / base_amps  # what it drives into a short circuit
-            phases = admittance[: element.NumPhases, : element.NumPhases]
-            if group == "vsource" and abs(phases.sum()) < _ANTI_FLOAT_PU:
-                phases += _ANTI_FLOAT_PU / phases.size
-        elif kind == "capacitor" and len({bus.partition(".")[0] for bus in element.BusNames}) > 1:
-            kind = "line" if (nodes != GROUND).all() else kind  # in series
-        branches.append(Branch(name, kind, nodes, admittance, base_amps, rated_amps, terminals, norton))
+            element = activate(engine, branch.name)
+            # What it drives into a short circuit
+            branches[k] = replace(branch, norton=-phasors(element.Currents) / branch.base_amps)
+            among_phases = branch.admittance[: element.NumPhases, : element.NumPhases]
+            if group == "vsource" and abs(among_phases.sum()) < _ANTI_FLOAT_PU:
+                among_phases += _ANTI_FLOAT_PU / among_phases.size
+        elif branch.kind == "capacitor" and _is_in_series(engine, branch):
+            branches[k] = replace(branch, kind="line")
     return branches
 
 
-def _admittance(element: Any, base_volts: RealArray) -> ComplexArray:
-    siemens = phasors(element.Yprim).reshape(len(base_volts), -1).T  # OpenDSS stores it column after column
-    return siemens * (base_volts[:, None] * (base_volts / (1e3 * BASE_KVA)))
+def _is_in_series(engine: Engine, capacitor: Branch) -> bool:
+    ends = {bus.partition(".")[0] for bus in activate(engine, capacitor.name).BusNames}
+    return len(ends) > 1 and GROUND not in capacitor.nodes
+
+
+def _bare_branches(engine: Engine, numbering: Numbering, kinds: Mapping[str, Any]) -> list[Branch]:
+    """The enabled ones, with a rating for lines alone. Those of one shape are put in per unit together."""
+    by_shape: dict[tuple[int, int], list[tuple[str, IntArray, ComplexArray, float]]] = {}
+    for name in kinds:
+        if (element := activate(engine, name)).Enabled:
+            nodes = numbering.nodes_of(element)
+            line_amps = element.NormalAmps if name.startswith("line.") else 0.0
+            read = name, nodes, phasors(element.Yprim), line_amps if line_amps > 0 else np.inf
+            by_shape.setdefault((len(nodes), element.NumTerminals), []).append(read)
+    branches, unusable = {}, set[str]()
+    for (conductors, terminals), alike in by_shape.items():
+        names, nodes, siemens, rated_amps = (np.array(column) for column in zip(*alike, strict=True))
+        base_volts = numbering.base_volts(nodes, terminals)  # (branches, conductors)
+        admittances = _per_unit(siemens, base_volts)
+        unusable.update(names[~np.isfinite(admittances).all(axis=(1, 2))].tolist())
+        base_amps = 1e3 * BASE_KVA / base_volts
+        rated_amps = rated_amps[:, None].repeat(conductors, axis=1)
+        for k, name in enumerate(names.tolist()):
+            branches[name] = Branch(name, kinds[name], nodes[k], admittances[k], base_amps[k], rated_amps[k], terminals)
+    for name in filter(unusable.__contains__, kinds):
+        raise InputError(f"{name}: OpenDSS finds no finite admittance for it. Check its impedance and ratings.")
+    return [branches[name] for name in kinds if name in branches]
+
+
+def _per_unit(siemens: ComplexArray, base_volts: RealArray) -> ComplexArray:
+    """Admittance matrices from their (..., entries), which OpenDSS stores column after column."""
+    matrices = siemens.reshape(*base_volts.shape, -1).mT
+    return matrices * (base_volts[..., :, None] * (base_volts[..., None, :] / (1e3 * BASE_KVA)))
 
 
 def _join_windings(admittance: ComplexArray, nodes: IntArray, phases: int) -> None:
@@ -215,4 +242,4 @@ def open_conductors(element: Any) -> Any:
 
 
 def _sampled(engine: Engine, branch: Branch) -> ComplexArray:
-    return _admittance(activate(engine, branch.name), 1e3 * BASE_KVA / branch.base_amps)
+    return _per_unit(phasors(activate(engine, branch.name).Yprim), 1e3 * BASE_KVA / branch.base_amps)

@@ -12,7 +12,6 @@ from ...feeder.elements import NEUTRAL
 from ...feeder.loads import LoadSet
 from ...feeder.network import Feeder
 from ...feeder.settling import Controls
-from ...feeder.topology import wired
 from .branches import Numbering, read_banks, read_branches, read_nodes, read_taps
 from .controls import read_controls
 from .engine import Engine, ask, element_names, enabled
@@ -122,7 +121,7 @@ def _disabling(names: Collection[str]) -> str:
 
 def fed_nodes(feeder: Feeder) -> BoolArray:
     """(nodes + 1,), with ground last. A phase that is open or missing upstream has at most an induced voltage."""
-    return np.append(feeder.live & (wired(feeder.nodes, feeder.branches) | (feeder.nodes.number >= NEUTRAL)), True)
+    return np.append(feeder.live & (feeder.wired | (feeder.nodes.number >= NEUTRAL)), True)
 
 
 def warn_of_dead_sections(circuit: Circuit) -> None:

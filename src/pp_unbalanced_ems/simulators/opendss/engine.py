@@ -80,12 +80,11 @@ def script_reader() -> ScriptReader:
 
 @cache
 def _vocabulary() -> tuple[dict[str, str], dict[str, str]]:
-    with borrowed() as engine:
-        executive = engine.Executive
-        return (
-            abbreviations(executive.Command(k + 1) for k in range(executive.NumCommands)),
-            abbreviations(executive.Option(k + 1) for k in range(executive.NumOptions)),
-        )
+    executive = dss.DSS.Executive  # these lists are the library's, and reading them leaves the user's engine alone
+    return (
+        abbreviations(executive.Command(k + 1) for k in range(executive.NumCommands)),
+        abbreviations(executive.Option(k + 1) for k in range(executive.NumOptions)),
+    )
 
 
 def load(engine: Engine, script: Script, origins: Sequence[tuple[str, int]] = ()) -> Script:

@@ -11,7 +11,7 @@ from ...feeder.arrays import BASE_KVA, GROUND, ComplexArray, IntArray, RealArray
 from ...feeder.elements import Branch
 from ...feeder.loads import CONSTANT_IMPEDANCE, CONSTANT_POWER, LoadBranch, Piece, VoltageLaw
 from .branches import Numbering
-from .engine import Engine, Properties, activate, enabled, objects
+from .engine import Engine, Properties, activate, objects
 
 _NOTHING: Piece = (0, 0, 0, 0)
 _CONSTANT_CURRENT: Piece = (0, 1, 0, 0)
@@ -49,9 +49,10 @@ class LoadTable:
 def connection(element: Properties, nodes: IntArray) -> tuple[IntArray, float]:
     """The (phases, 2) nodes of a load or a device, and the rated volts across each pair."""
     phases, delta = element["phases"], element["conn"] == "delta"
-    others = np.roll(nodes, -1)[:phases] if delta else np.full(phases, nodes[-1])
+    ends = nodes.tolist()
+    others = (ends[1:] + ends[:1])[:phases] if delta else ends[-1:] * phases
     volts = 1e3 * element["kv"] / (math.sqrt(3) if not delta and phases in (2, 3) else 1.0)
-    return np.column_stack([nodes[:phases], others]), volts
+    return np.array([ends[:phases], others]).T, volts
 
 
 def nodes_of_closed(engine: Engine, numbering: Numbering, name: str) -> IntArray:
@@ -70,7 +71,7 @@ def shapes_of(element: Properties, prefix: str = "") -> dict[str, str]:
 
 def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], LoadTable, list[Branch]]:
     """The loads' branches, their table, and the links that ground their star points."""
-    found = enabled(engine, "load")
+    found = _enabled_loads(engine)
     typed = objects(engine, "load", typed_only=True) if any(map(shapes_of, found.values())) else {}
     solution, growth_shapes = engine.ActiveCircuit.Solution, objects(engine, "growthshape")
     year, yearly_factor = solution.Year, 1 + solution.pctGrowth / 100
@@ -88,7 +89,7 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
             )
         if load["model"] == 8 and not any(load["zipv"]):
             raise InputError(f"{name}: model=8 needs its zipv coefficients.")
-        base_volts = numbering.base_volts(nodes, 1)
+        base_volts = numbering.volts_at(nodes[0]) or numbering.base_volts(nodes, 1)[0]
         power_pu = kva / BASE_KVA / len(pairs)
         band = (load["vlowpu"], load["vminpu"], load["vmaxpu"])
         growth = _growth(year, yearly_factor, growth_shapes.get(f"growthshape.{load['growth']}"))
@@ -99,16 +100,46 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
             parts.append((1j * power_pu.imag, _fixed_kvar_law(load["model"], band)))
             unscaled += range(len(branches) + len(pairs), len(branches) + 2 * len(pairs))
         for power, law in parts:
-            branches += [LoadBranch(name, (a, b), rated_volts / base_volts[0], power, law) for a, b in pairs.tolist()]
+            branches += [LoadBranch(name, (a, b), rated_volts / base_volts, power, law) for a, b in pairs.tolist()]
         owner += [len(loads)] * len(pairs) * len(parts)
         share += [1 / len(pairs)] * len(pairs) * len(parts)
         pf = load["pf"] if "pf" in typed.get(name, ()) else 1.0
         ratio = math.copysign(math.tan(math.acos(min(abs(pf), 1))), pf)
         loads.append(Load(name, kva, growth, status, shapes_of(load), ratio, load["model"] in _JUMPING_MODELS))
         if load["conn"] == "wye" and nodes[-1] != GROUND and load["rneut"] == load["xneut"] == 0:
-            links.append(_grounding(name, nodes[-1], base_volts[-1]))
+            links.append(_grounding(name, nodes[-1], numbering.volts_at(nodes[-1])))
     table = LoadTable(loads, np.array(owner, dtype=int), np.array(share, dtype=float), np.array(unscaled, dtype=int))
     return branches, table, links
+
+
+def _enabled_loads(engine: Engine) -> dict[str, Properties]:
+    """The properties that count here. Asking for each takes a quarter of the time of OpenDSS's JSON of them all."""
+    circuit, found = engine.ActiveCircuit, {}
+    for load in circuit.Loads:
+        if circuit.ActiveCktElement.Enabled:
+            found[f"load.{load.Name}"] = {
+                "phases": load.Phases,
+                "conn": "delta" if load.IsDelta else "wye",
+                "kv": load.kV,
+                "kw": load.kW,
+                "kvar": load.kvar,
+                "pf": load.PF,
+                "status": load.Status.name,
+                "model": int(load.Model),
+                "zipv": load.ZIPV.tolist(),
+                "cvrwatts": load.CVRwatts,
+                "cvrvars": load.CVRvars,
+                "vlowpu": float(circuit.ActiveCktElement.Properties("vlowpu").Val),
+                "vminpu": load.Vminpu,
+                "vmaxpu": load.Vmaxpu,
+                "rneut": load.Rneut,
+                "xneut": load.Xneut,
+                "growth": load.Growth,
+                "daily": load.daily,
+                "yearly": load.Yearly,
+                "duty": load.duty,
+            }
+    return found
 
 
 def _growth(year: int, yearly_factor: float, shape: Properties | None) -> float:

@@ -1,7 +1,6 @@
 """OpenDSS's own power flow, solved tightly and read in the feeder's order."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import numpy as np
 from dss import DSSException
@@ -9,7 +8,7 @@ from dss import DSSException
 from ...errors import SolveError, some_of
 from ...feeder.arrays import BASE_KVA, ComplexArray, IntArray, RealArray, incidence
 from ...feeder.network import Feeder
-from ...feeder.voltages import VoltageView
+from ...feeder.voltages import voltage_view
 from .branches import Numbering
 from .engine import (
     TOO_MANY_CONTROL_ROUNDS,
@@ -83,19 +82,15 @@ class NativeFlow:
         Loads that jump at vminpu or vmaxpu can leave two solutions, and OpenDSS finds the one nearer its start.
         """
         before = self.voltages()[:, None]
-        if not self._view.distance_pu(before, voltages[:, None])[0] > SAME_SOLUTION_PU:
+        if not voltage_view(self._feeder).distance_pu(before, voltages[:, None])[0] > SAME_SOLUTION_PU:
             return 0.0
         set_voltages(self._engine, self._numbering.in_volts(voltages))
         self.solve(when)
-        return float(self._view.distance_pu(before, self.voltages()[:, None])[0])
-
-    @cached_property
-    def _view(self) -> VoltageView:
-        return VoltageView(self._feeder)
+        return float(voltage_view(self._feeder).distance_pu(before, self.voltages()[:, None])[0])
 
     def _comes_to_rest(self, when: str) -> bool:
         """Iterate a fixed number of times, and judge by the phase voltages rather than by OpenDSS's own test."""
-        view, least, solutions = VoltageView(self._feeder), self._solution.MinIterations, []
+        view, least, solutions = voltage_view(self._feeder), self._solution.MinIterations, []
         try:
             for iterations in (_RESTING_ITERATIONS, 1):
                 self._solution.MinIterations = iterations

@@ -29,6 +29,7 @@ _SKIPPED_OPTIONS = {
 _FILE_KEY = r"file|(?:pq)?csv\w*|sng\w*|dbl\w*"
 _LIBRARY_KEY = r"userm\w*|shaftm\w*|dynadl\w*"
 _NEEDS_A_LOOK = re.compile(rf"\b(?:{_FILE_KEY}|{_LIBRARY_KEY}|deb\w*|act\w*)\s*=")
+_KEY_STEMS = ("file", "csv", "sng", "dbl", "userm", "shaftm", "dynadl", "deb", "act")  # far quicker to rule out
 _PLAIN_EDIT = ("new ", "~", "edit ", "more ")
 
 
@@ -90,7 +91,8 @@ class ScriptReader:
         lower = line.lower()
         if lower.startswith(_PLAIN_EDIT):
             self._has_circuit = self._has_circuit or "circuit." in lower
-            return self._edit(line) if _NEEDS_A_LOOK.search(lower) else line
+            needs_a_look = any(stem in lower for stem in _KEY_STEMS) and _NEEDS_A_LOOK.search(lower)
+            return self._edit(line) if needs_a_look else line
         parts = parameters(line)
         if not parts:
             return None

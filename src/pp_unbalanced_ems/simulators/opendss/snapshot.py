@@ -9,7 +9,7 @@ from ...errors import EmsWarning, SolveError, some_of
 from ...feeder.arrays import ComplexArray
 from ...feeder.network import Feeder
 from ...feeder.powerflow import PowerFlow
-from ...feeder.voltages import VoltageView
+from ...feeder.voltages import voltage_view
 from ...profiles.table import Profiles
 from .branches import open_conductors
 from .circuit import Circuit, read_circuit
@@ -56,7 +56,7 @@ def both_flows(engine: Engine, circuit: Circuit) -> tuple[ComplexArray, ComplexA
         ours = flow.solve(*case, start=voltages[:, None]).voltages[:, 0]
     if np.isnan(ours).any():
         raise SolveError(f"The converted network's power flow diverges, unlike OpenDSS's.{_suspects(circuit)}")
-    if VoltageView(feeder).distance_pu(ours[:, None], voltages[:, None])[0] > SAME_SOLUTION_PU:
+    if voltage_view(feeder).distance_pu(ours[:, None], voltages[:, None])[0] > SAME_SOLUTION_PU:
         bus = feeder.nodes.bus[int(np.abs(ours - voltages).argmax())]
         message = f"The power flow is furthest from OpenDSS's at bus {bus}.{_suspects(circuit, bus)}"
         warnings.warn(message, EmsWarning, stacklevel=2)
