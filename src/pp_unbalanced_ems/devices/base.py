@@ -1,7 +1,7 @@
 """What every device has, built in or a user's own."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -12,6 +12,15 @@ from .curves import Curve
 from .window import Window
 
 State = Mapping[str, Any]  # plain JSON values; empty before the first window
+
+
+class Box(NamedTuple):
+    """An asset's further bounds in each period."""
+
+    p_min_kw: RealArray | None
+    p_max_kw: RealArray | None
+    q_min_kvar: RealArray | None
+    q_max_kvar: RealArray | None
 
 
 class Asset(Parameters):
@@ -54,10 +63,8 @@ class Asset(Parameters):
         per_hour = sum(curve.at(power, on) for curve, power in curves if curve is not None)
         return self.running_cost(power_kva, window) + per_hour * window.step_hours
 
-    def box(self, window: Window) -> list[RealArray | None]:
-        """`p_min_kw`, `p_max_kw`, `q_min_kvar` and `q_max_kvar` in each period."""
-        keys = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar")
-        return [None if getattr(self, key) is None else self.series(window, key, "power") for key in keys]
+    def box(self, window: Window) -> Box:
+        return Box(*[None if getattr(self, key) is None else self.series(window, key, "power") for key in Box._fields])
 
     def excess_kva(self, power_kva: ComplexArray, window: Window) -> RealArray:
         """How far this power lies outside the limits that the network could make it break, in each period."""

@@ -1,6 +1,7 @@
 """A dispatchable generator, which may be committed."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -10,9 +11,10 @@ from ..parameters import NonNegative, Positive, PositiveShare, Series
 from .base import State
 from .machine import Machine
 from .responsive import Responsive, Room, Values
-from .rules import add_kva_limit, add_one_way_flow, add_power_factor_limit, add_rate, tighten
+from .rules import PowerFactor, add_kva_limit, add_one_way_flow, add_power_factor_limit, add_rate, tighten
 from .switching import Status, add_switching
-from .window import Window
+from .templated import Templated
+from .window import Steps, Window
 
 _COMMITMENT_KEYS = (
     *("kw_min", "startup_cost", "shutdown_cost", "min_up_hours", "min_down_hours"),
@@ -20,7 +22,17 @@ _COMMITMENT_KEYS = (
 )
 
 
-class Generator(Responsive):
+class _Numbers(NamedTuple):
+    kva: float
+    kw: float | None
+    power_factor: PowerFactor
+    cost_per_kwh: RealArray
+    co2_kg_per_kwh: RealArray
+    ramp_kw: float | None  # in one period; None for a committed unit, whose ramps depend on its starts and stops
+    before_kw: float | None
+
+
+class Generator(Responsive, Templated):
     """Any key from `kw_min` to `initial_hours` makes it a committed unit, with a binary `on[t]`.
 
     Its state is `on`, the `hours` since it last switched, and with a ramp limit `p_kw`.
@@ -85,25 +97,50 @@ class Generator(Responsive):
                 least, most = least.clip(min=curve.corners[0, 0]), most.clip(max=curve.corners[-1, 0])
         return least, most
 
-    def build(self, block: pyo.Block, window: Window, state: State) -> None:
+    def window_numbers(self, window: Window, state: State) -> _Numbers:
         assert self.kva is not None
-        add_kva_limit(block, self.kva, window)
+        ramp_kw_per_hour = None if self.committed else self.ramp_kw_per_hour
+        return _Numbers(
+            kva=self.kva,
+            kw=self.kw,
+            power_factor=PowerFactor.of(self.pf_min),
+            cost_per_kwh=self.series(window, "cost_per_kwh", "price"),
+            co2_kg_per_kwh=self.series(window, "co2_kg_per_kwh"),
+            ramp_kw=None if ramp_kw_per_hour is None else ramp_kw_per_hour * window.step_hours,
+            before_kw=None if ramp_kw_per_hour is None else state.get("p_kw", self.initial_kw),
+        )
+
+    @staticmethod
+    def add_rules(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
+        add_kva_limit(block, numbers.kva, steps)
         add_one_way_flow(block)
-        tighten(block.p_kw, upper=self.kw)
-        if self.pf_min is not None:
-            add_power_factor_limit(block, self.pf_min, block.p_kw, window)
-        add_rate(block.cost, self.series(window, "cost_per_kwh", "price"), block.p_kw, window)
-        add_rate(block.co2_kg, self.series(window, "co2_kg_per_kwh"), block.p_kw, window)
-        before_kw = state.get("p_kw", self.initial_kw)
-        if self.committed:
-            before = self._first_status.resumed(state)
-            _add_commitment(block, self, window, before)
-            before_kw = before_kw if before.on else 0.0
+        tighten(block.p_kw, upper=numbers.kw)
+        add_power_factor_limit(block, numbers.power_factor, block.p_kw, steps)
+        add_rate(block.cost, numbers.cost_per_kwh, block.p_kw, steps)
+        add_rate(block.co2_kg, numbers.co2_kg_per_kwh, block.p_kw, steps)
+        if numbers.ramp_kw is not None:
+            _add_ramps(block, steps, numbers.before_kw, lambda sign, t: numbers.ramp_kw)
+
+    @property
+    def carried_variables(self) -> Sequence[str]:
+        return ("p_kw",) if self.ramp_kw_per_hour else ()
+
+    @property
+    def fits_template(self) -> bool:
+        return super().fits_template and not self.committed
+
+    def build(self, block: pyo.Block, window: Window, state: State) -> None:
+        super().build(block, window, state)
+        if not self.committed:
+            return
+        before = self._first_status.resumed(state)
+        _add_commitment(block, self, window, before)
         if self.ramp_kw_per_hour is not None:
-            _add_ramps(block, self, window, self.ramp_kw_per_hour * window.step_hours, before_kw)
+            before_kw = state.get("p_kw", self.initial_kw) if before.on else 0.0
+            _add_committed_ramps(block, self, window, self.ramp_kw_per_hour * window.step_hours, before_kw)
 
     def state_after(self, block: pyo.Block, window: Window, state: State, periods: int) -> State:
-        output = {"p_kw": float(block.p_kw[periods - 1].value)} if self.ramp_kw_per_hour else {}
+        output = super().state_after(block, window, state, periods)
         if not self.committed:
             return output
         on = [block.on[t] for t in range(periods)]
@@ -143,18 +180,26 @@ def _add_commitment(block: pyo.Block, unit: Generator, window: Window, before: S
         block.cost[t] += (unit.startup_cost or 0.0) * block.starts[t] + (unit.shutdown_cost or 0.0) * block.stops[t]
 
 
-def _add_ramps(block: pyo.Block, unit: Generator, window: Window, step_kw: float, before_kw: float | None) -> None:
-    """|p[t] - p[t-1]| ≤ ramp·Δt. A unit may always start to, and stop from, its least output."""
-    least_kw, _ = unit.range_kw(window)
-    earlier = Window(window.profiles, max(window.start - 1, 0), 1)
-    jump_kw = np.maximum(np.append(unit.range_kw(earlier)[0], least_kw), step_kw).tolist()  # from period -1 on
+def _add_ramps(block: pyo.Block, steps: Steps, before_kw: float | None, most_kw: Callable[[int, int], Any]) -> None:
+    """sign·(p[t] - p[t-1]) ≤ most_kw(sign, t)."""
 
-    @block.Constraint((-1, 1), window.periods)
+    @block.Constraint((-1, 1), steps.periods)
     def ramp_kw_per_hour(b: pyo.Block, sign: int, t: int) -> Any:
         if not t and before_kw is None:
             return pyo.Constraint.Skip
-        change_kw = sign * (b.p_kw[t] - (b.p_kw[t - 1] if t else before_kw))
-        if not unit.committed:
-            return change_kw <= step_kw
-        switch_kw = jump_kw[t + 1] * b.starts[t] if sign > 0 else jump_kw[t] * b.stops[t]
-        return change_kw <= step_kw * (b.on[t] - b.starts[t]) + switch_kw
+        return sign * (b.p_kw[t] - (b.p_kw[t - 1] if t else before_kw)) <= most_kw(sign, t)
+
+
+def _add_committed_ramps(
+    block: pyo.Block, unit: Generator, window: Window, ramp_kw: float, before_kw: float | None
+) -> None:
+    """A unit may always start to, and stop from, its least output."""
+    least_kw, _ = unit.range_kw(window)
+    earlier = Window(window.profiles, max(window.start - 1, 0), 1)
+    jump_kw = np.maximum(np.append(unit.range_kw(earlier)[0], least_kw), ramp_kw).tolist()  # from period -1 on
+
+    def most_kw(sign: int, t: int) -> Any:
+        switch_kw = jump_kw[t + 1] * block.starts[t] if sign > 0 else jump_kw[t] * block.stops[t]
+        return ramp_kw * (block.on[t] - block.starts[t]) + switch_kw
+
+    _add_ramps(block, window.steps, before_kw, most_kw)

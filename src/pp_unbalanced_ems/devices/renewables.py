@@ -1,19 +1,29 @@
 """PV systems and wind turbines: sources whose power the weather caps."""
 
 import math
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
 
 from ..feeder.arrays import ComplexArray, RealArray
 from ..parameters import Positive, PositiveShare, Series
-from .base import Device, State
-from .rules import add_kva_limit, add_one_way_flow, add_power_factor_limit, add_rate, tighten
-from .window import Window
+from .base import State
+from .rules import PowerFactor, add_kva_limit, add_one_way_flow, add_power_factor_limit, add_rate, tighten
+from .templated import Templated
+from .window import Steps, Window
 
 
-class Renewable(Device):
+class _Numbers(NamedTuple):
+    kva: float
+    available_kw: RealArray
+    curtailable: bool
+    power_factor: PowerFactor
+    cost_per_kwh: RealArray | None
+    curtailment_cost_per_kwh: RealArray | None
+
+
+class Renewable(Templated):
     required: ClassVar[tuple[str, ...]] = ("kw", "available")
 
     kw: Positive | None = None
@@ -33,17 +43,31 @@ class Renewable(Device):
         assert self.kw is not None
         return np.minimum(self.kw * self.series(window, "available", "share", least=0.0), self.rating_kva)
 
-    def build(self, block: pyo.Block, window: Window, state: State) -> None:
-        available_kw = self.available_kw(window)
-        add_kva_limit(block, self.rating_kva, window)
+    def window_numbers(self, window: Window, state: State) -> _Numbers:
+        def price(key: str) -> RealArray | None:
+            return self.series(window, key, "price") if getattr(self, key) else None
+
+        return _Numbers(
+            kva=self.rating_kva,
+            available_kw=self.available_kw(window),
+            curtailable=self.curtailable,
+            power_factor=PowerFactor.of(self.pf_min),
+            cost_per_kwh=price("cost_per_kwh"),
+            curtailment_cost_per_kwh=price("curtailment_cost_per_kwh"),
+        )
+
+    @staticmethod
+    def add_rules(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
+        available_kw = numbers.available_kw
+        add_kva_limit(block, numbers.kva, steps)
         add_one_way_flow(block)
-        tighten(block.p_kw, None if self.curtailable else available_kw, available_kw)
-        if self.pf_min is not None:
-            add_power_factor_limit(block, self.pf_min, block.p_kw, window)
-        add_rate(block.cost, self.series(window, "cost_per_kwh", "price"), block.p_kw, window)
-        if self.curtailment_cost_per_kwh:
+        tighten(block.p_kw, None if numbers.curtailable else available_kw, available_kw)
+        add_power_factor_limit(block, numbers.power_factor, block.p_kw, steps)
+        if numbers.cost_per_kwh is not None:
+            add_rate(block.cost, numbers.cost_per_kwh, block.p_kw, steps)
+        if numbers.curtailment_cost_per_kwh is not None:
             curtailed_kw = [kw - block.p_kw[t] for t, kw in enumerate(available_kw.tolist())]
-            add_rate(block.cost, self.series(window, "curtailment_cost_per_kwh", "price"), curtailed_kw, window)
+            add_rate(block.cost, numbers.curtailment_cost_per_kwh, curtailed_kw, steps)
 
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         curtailed_kw = self.available_kw(window) - power_kva.real

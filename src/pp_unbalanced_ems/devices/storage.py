@@ -1,6 +1,7 @@
 """A battery behind a four-quadrant inverter."""
 
-from typing import Annotated, Any, ClassVar
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -10,14 +11,35 @@ from ..feeder.arrays import ComplexArray, RealArray
 from ..parameters import NonNegative, Positive, PositiveShare, Share
 from .base import State
 from .responsive import Responsive, Room, Values
-from .rules import add_kva_limit, add_power_factor_limit, add_rate
-from .window import Window
+from .rules import PowerFactor, add_kva_limit, add_power_factor_limit, add_rate, start_at, tighten
+from .templated import Templated
+from .window import Steps, Window
 
 _STEERING = 2.0  # a kWh missing at a window's end costs this many of the dearest
 _LAST_RESORT = 20.0  # times that, where the price stands in for the constraint
 
 
-class Storage(Responsive):
+class _Numbers(NamedTuple):
+    kva: float
+    most_charge_kw: float
+    most_discharge_kw: float
+    idle_kw: float
+    charge_efficiency: float
+    discharge_efficiency: float
+    retained: float  # the share of its energy that is left after one period
+    capacity_kwh: float
+    initial_kwh: float
+    least_kwh: float
+    most_kwh: float
+    reserve_kwh: float | None  # only if it starts below that
+    needed_kwh: float  # at the window's end
+    final_kwh: float
+    shortfall_cost_per_kwh: float | None  # None if `final_kwh` is needed, and not only aimed at
+    wear_cost_per_kwh: float
+    power_factor: PowerFactor
+
+
+class Storage(Responsive, Templated):
     """p = discharge - charge - idle_kw. Its state is `energy_kwh`."""
 
     kind: ClassVar[str] = "storage"
@@ -71,21 +93,47 @@ class Storage(Responsive):
             raise self.refuse("self_discharge_per_hour empties it within one period. Use shorter periods.")
         return share
 
-    def build(self, block: pyo.Block, window: Window, state: State) -> None:
+    def window_numbers(self, window: Window, state: State) -> _Numbers:
         assert self.kva is not None
-        initial_kwh = state.get("energy_kwh", self.soc_initial * self.capacity_kwh)
-        add_kva_limit(block, self.kva, window)
-        _add_charging(block, self, window)
-        _add_energy_balance(block, self, window, initial_kwh)
-        _add_reserve(block, self, window, initial_kwh)
-        _add_final_energy(block, self, window)
-        if self.pf_min is not None:
-            through_kw = [block.charge_kw[t] + block.discharge_kw[t] for t in window.periods]
-            add_power_factor_limit(block, self.pf_min, through_kw, window)
-        add_rate(block.cost, np.full(window.length, self.wear_cost_per_kwh), block.discharge_kw, window)
+        capacity_kwh = self.capacity_kwh
+        initial_kwh = state.get("energy_kwh", self.soc_initial * capacity_kwh)
+        reserve_kwh = self.soc_min * capacity_kwh
+        below_reserve = initial_kwh < reserve_kwh - 1e-6 * capacity_kwh
+        most_charge_kw, most_discharge_kw = self.most_kw
+        return _Numbers(
+            kva=self.kva,
+            most_charge_kw=most_charge_kw,
+            most_discharge_kw=most_discharge_kw,
+            idle_kw=self.idle_kw,
+            charge_efficiency=self.charge_efficiency,
+            discharge_efficiency=self.discharge_efficiency,
+            retained=self.retained(window),
+            capacity_kwh=capacity_kwh,
+            initial_kwh=initial_kwh,
+            least_kwh=0.0 if below_reserve else min(reserve_kwh, initial_kwh),
+            most_kwh=max(self.soc_max * capacity_kwh, initial_kwh),
+            reserve_kwh=reserve_kwh if below_reserve else None,
+            needed_kwh=0.0 if window.lenient else _needed_kwh(self, window),
+            final_kwh=self.final_kwh,
+            shortfall_cost_per_kwh=_shortfall_cost_per_kwh(self, window),
+            wear_cost_per_kwh=self.wear_cost_per_kwh,
+            power_factor=PowerFactor.of(self.pf_min),
+        )
 
-    def state_after(self, block: pyo.Block, window: Window, state: State, periods: int) -> State:
-        return {"energy_kwh": block.energy_kwh[periods - 1].value}
+    @staticmethod
+    def add_rules(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
+        add_kva_limit(block, numbers.kva, steps)
+        _add_charging(block, numbers, steps)
+        _add_energy_balance(block, numbers, steps)
+        _add_reserve(block, numbers, steps)
+        _add_final_energy(block, numbers, steps)
+        through_kw = [block.charge_kw[t] + block.discharge_kw[t] for t in steps.periods]
+        add_power_factor_limit(block, numbers.power_factor, through_kw, steps)
+        add_rate(block.cost, np.full(steps.length, numbers.wear_cost_per_kwh), block.discharge_kw, steps)
+
+    @property
+    def carried_variables(self) -> Sequence[str]:
+        return ("energy_kwh",)
 
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return self.wear_cost_per_kwh * np.maximum(power_kva.real + self.idle_kw, 0) * window.step_hours
@@ -124,63 +172,75 @@ class Storage(Responsive):
         return np.full(window.length, -self.idle_kw, dtype=complex)
 
 
-def _add_charging(block: pyo.Block, storage: Storage, window: Window) -> None:
-    """p = discharge - charge - idle, and never both: burning energy that way pays when prices are negative."""
-    most_charge_kw, most_discharge_kw = storage.most_kw
-    block.charge_kw = pyo.Var(window.periods, bounds=(0, most_charge_kw), initialize=0)
-    block.discharge_kw = pyo.Var(window.periods, bounds=(0, most_discharge_kw), initialize=0)
-    block.charging = pyo.Var(window.periods, within=pyo.Binary, initialize=0)
-
-    @block.Constraint(window.periods)
-    def net_power(b: pyo.Block, t: int) -> Any:
-        return b.p_kw[t] == b.discharge_kw[t] - b.charge_kw[t] - storage.idle_kw
-
-    @block.Constraint(window.periods)
-    def charges_only_if_charging(b: pyo.Block, t: int) -> Any:
-        return b.charge_kw[t] <= most_charge_kw * b.charging[t]
-
-    @block.Constraint(window.periods)
-    def discharges_only_if_not(b: pyo.Block, t: int) -> Any:
-        return b.discharge_kw[t] + most_discharge_kw * b.charging[t] <= most_discharge_kw
-
-
-def _add_energy_balance(block: pyo.Block, storage: Storage, window: Window, initial_kwh: float) -> None:
-    """e[t] = (1 - ξ·Δt)·e[t-1] + Δt·(η_c·charge[t] - discharge[t]/η_d)."""
-    top_kwh = max(storage.soc_max * storage.capacity_kwh, initial_kwh)
-    block.energy_kwh = pyo.Var(window.periods, bounds=(0, top_kwh), initialize=initial_kwh)
+def _needed_kwh(storage: Storage, window: Window) -> float:
+    """The least at the window's end from which the rest of the study can still reach `soc_final`."""
+    needed_kwh = storage.final_kwh
     retained = storage.retained(window)
-    gain, loss = window.step_hours * storage.charge_efficiency, window.step_hours / storage.discharge_efficiency
-
-    @block.Constraint(window.periods)
-    def energy_balance(b: pyo.Block, t: int) -> Any:
-        before_kwh = b.energy_kwh[t - 1] if t else initial_kwh
-        return b.energy_kwh[t] == retained * before_kwh + gain * b.charge_kw[t] - loss * b.discharge_kw[t]
-
-
-def _add_reserve(block: pyo.Block, storage: Storage, window: Window, initial_kwh: float) -> None:
-    """e ≥ soc_min·kwh. One that starts below may wait there, but not discharge."""
-    reserve_kwh = storage.soc_min * storage.capacity_kwh
-    if initial_kwh >= reserve_kwh - 1e-6 * storage.capacity_kwh:
-        block.energy_kwh.setlb(min(reserve_kwh, initial_kwh))
-        return
-
-    @block.Constraint(window.periods)
-    def reserve(b: pyo.Block, t: int) -> Any:
-        return b.energy_kwh[t] >= reserve_kwh * (1 - b.charging[t])
-
-
-def _add_final_energy(block: pyo.Block, storage: Storage, window: Window) -> None:
-    """The study ends on `soc_final`. An earlier window aims at it, and must leave it within reach."""
-    last_kwh = block.energy_kwh[window.length - 1]
-    needed_kwh, retained = storage.final_kwh, storage.retained(window)
     gain_kwh = storage.most_kw[0] * storage.charge_efficiency * window.step_hours
     for _ in range(window.periods_after):
         needed_kwh = min((needed_kwh - gain_kwh) / retained, storage.soc_max * storage.capacity_kwh)
         if needed_kwh <= 0:
             break
-    block.soc_final = pyo.Constraint(expr=last_kwh >= (0.0 if window.lenient else needed_kwh))
-    if window.periods_after or window.lenient:
-        block.shortfall_kwh = pyo.Var(bounds=(0, storage.capacity_kwh), initialize=0)
-        block.aim = pyo.Constraint(expr=last_kwh + block.shortfall_kwh >= storage.final_kwh)
-        per_kwh = _STEERING * window.energy_price_per_kwh / storage.charge_efficiency
-        block.steering_cost.expr += per_kwh * (_LAST_RESORT if window.lenient else 1) * block.shortfall_kwh
+    return needed_kwh
+
+
+def _shortfall_cost_per_kwh(storage: Storage, window: Window) -> float | None:
+    if not window.periods_after and not window.lenient:
+        return None
+    per_kwh = _STEERING * window.energy_price_per_kwh / storage.charge_efficiency
+    return per_kwh * (_LAST_RESORT if window.lenient else 1)
+
+
+def _add_charging(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
+    """p = discharge - charge - idle, and never both: burning energy that way pays when prices are negative."""
+    block.charge_kw = pyo.Var(steps.periods, initialize=0)
+    block.discharge_kw = pyo.Var(steps.periods, initialize=0)
+    block.charging = pyo.Var(steps.periods, within=pyo.Binary, initialize=0)
+    tighten(block.charge_kw, 0.0, numbers.most_charge_kw)
+    tighten(block.discharge_kw, 0.0, numbers.most_discharge_kw)
+
+    @block.Constraint(steps.periods)
+    def net_power(b: pyo.Block, t: int) -> Any:
+        return b.p_kw[t] == b.discharge_kw[t] - b.charge_kw[t] - numbers.idle_kw
+
+    @block.Constraint(steps.periods)
+    def charges_only_if_charging(b: pyo.Block, t: int) -> Any:
+        return b.charge_kw[t] <= numbers.most_charge_kw * b.charging[t]
+
+    @block.Constraint(steps.periods)
+    def discharges_only_if_not(b: pyo.Block, t: int) -> Any:
+        return b.discharge_kw[t] + numbers.most_discharge_kw * b.charging[t] <= numbers.most_discharge_kw
+
+
+def _add_energy_balance(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
+    """e[t] = (1 - ξ·Δt)·e[t-1] + Δt·(η_c·charge[t] - discharge[t]/η_d)."""
+    block.energy_kwh = pyo.Var(steps.periods, bounds=(numbers.least_kwh, numbers.most_kwh))
+    start_at(block.energy_kwh, numbers.initial_kwh)
+    gain = steps.step_hours * numbers.charge_efficiency
+    loss = steps.step_hours / numbers.discharge_efficiency
+
+    @block.Constraint(steps.periods)
+    def energy_balance(b: pyo.Block, t: int) -> Any:
+        before_kwh = b.energy_kwh[t - 1] if t else numbers.initial_kwh
+        return b.energy_kwh[t] == numbers.retained * before_kwh + gain * b.charge_kw[t] - loss * b.discharge_kw[t]
+
+
+def _add_reserve(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
+    """One that starts below soc_min may wait there, but not discharge."""
+    if numbers.reserve_kwh is None:
+        return
+
+    @block.Constraint(steps.periods)
+    def reserve(b: pyo.Block, t: int) -> Any:
+        return b.energy_kwh[t] >= numbers.reserve_kwh * (1 - b.charging[t])
+
+
+def _add_final_energy(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
+    """The study ends on `soc_final`. An earlier window aims at it, and must leave it within reach."""
+    last_kwh = block.energy_kwh[steps.length - 1]
+    block.soc_final = pyo.Constraint(expr=last_kwh >= numbers.needed_kwh)
+    if numbers.shortfall_cost_per_kwh is not None:
+        block.shortfall_kwh = pyo.Var(initialize=0)
+        tighten(block.shortfall_kwh, 0.0, numbers.capacity_kwh)
+        block.aim = pyo.Constraint(expr=last_kwh + block.shortfall_kwh >= numbers.final_kwh)
+        block.steering_cost.expr += numbers.shortfall_cost_per_kwh * block.shortfall_kwh

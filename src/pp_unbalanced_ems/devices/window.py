@@ -10,6 +10,18 @@ from ..profiles.table import Measure, Profiles
 
 
 @dataclass(frozen=True)
+class Steps:
+    """The shape of a window, without its place in the study."""
+
+    length: int
+    step_hours: float
+
+    @property
+    def periods(self) -> range:
+        return range(self.length)
+
+
+@dataclass(frozen=True)
 class Window:
     """Periods count from 0 in every window; `start` is the study's number for the first."""
 
@@ -33,6 +45,10 @@ class Window:
         return self.profiles.step_hours
 
     @property
+    def steps(self) -> Steps:
+        return Steps(self.length, self.step_hours)
+
+    @property
     def periods_after(self) -> int:
         """How many periods of the study follow this window."""
         return self.profiles.periods - self.start - self.length
@@ -46,6 +62,8 @@ class Window:
         self, value: float | str, owner: str = "series", measure: Measure = "plain", least: float = -np.inf
     ) -> RealArray:
         """A number or a profile column, for each period of the window."""
+        if not isinstance(value, str) and value >= least:
+            return np.full(self.length, float(value))
         values = self.profiles.series(value, owner, measure)[self.span]
         if (values < least).any():
             t = int(np.argmax(values < least))

@@ -16,6 +16,7 @@ from ..feeder.settling import Controls, ControlState
 from ..parameters import Parameters
 from ..solvers.conflicts import Conflict
 from ..solvers.options import Solver
+from ..solvers.stamps import Stamped
 
 OverTime = Sequence[Any]  # a Pyomo variable for each period
 _MANY_SETTINGS = 50  # decisions on taps and capacitors, beyond which proving the last digits takes minutes
@@ -57,6 +58,7 @@ class Problem:
     served: Sequence[ServedLoads] = ()
     chosen: Sequence[ChosenSetting] = ()
     explore: bool = field(default=True, kw_only=True)  # False keeps a local method at the optimum nearest to its start
+    stamped: Stamped | None = field(default=None, kw_only=True)  # the part of the model that has no blocks so far
 
     @property
     def periods(self) -> range:
@@ -142,6 +144,7 @@ class Formulation(Parameters):
     kind: ClassVar[str]
     writable: ClassVar[bool] = False  # `Physics.complete` gives one whole model
     lossless: ClassVar[bool] = False
+    stamps: ClassVar[bool] = False  # it works on matrices, so that alike devices need no Pyomo blocks
 
     @property
     def exact(self) -> bool:

@@ -4,7 +4,7 @@ from typing import Any
 
 import pyomo.core as pyo
 
-from ..devices.base import Asset, State
+from ..devices.base import Asset, Box, State
 from ..devices.grid import Grid
 from ..devices.placement import Placed
 from ..devices.rules import tighten
@@ -18,17 +18,31 @@ from .quantities import KVAR, KW, on_demand
 
 def add_powers(block: pyo.Block, placed: Placed, window: Window, start_kva: ComplexArray) -> list[tuple[OverTime, ...]]:
     """Give a device its power variables, and return the P and Q of each of its injections."""
-    periods, count = window.periods, len(placed.pairs)
-    block.phases = pyo.RangeSet(0, count - 1)
-    block.p_kw = pyo.Var(periods, initialize=dict(enumerate(start_kva.real.tolist())))
-    block.q_kvar = pyo.Var(periods, initialize=dict(enumerate(start_kva.imag.tolist())))
-    if placed.device.phase_power != "free":
+    free = placed.device.phase_power == "free"
+    add_power_variables(block, window.periods, len(placed.pairs), free)
+    for t, kva in enumerate(start_kva.tolist()):
+        block.p_kw[t].set_value(kva.real, skip_validation=True)
+        block.q_kvar[t].set_value(kva.imag, skip_validation=True)
+    if not free:
         return [(list(block.p_kw.values()), list(block.q_kvar.values()))] * len(placed.injections)
-    p = block.phase_p_kw = pyo.Var(block.phases, periods, initialize=lambda b, _, t: b.p_kw[t].value / count)
-    q = block.phase_q_kvar = pyo.Var(block.phases, periods, initialize=lambda b, _, t: b.q_kvar[t].value / count)
+    by_phase = (block.phase_p_kw, block.phase_q_kvar)
+    for total, parts in zip((block.p_kw, block.q_kvar), by_phase, strict=True):
+        for (_, t), part in parts.items():
+            part.set_value(total[t].value / len(placed.pairs), skip_validation=True)
+    return [tuple([parts[k, t] for t in window.periods] for parts in by_phase) for k in block.phases]
+
+
+def add_power_variables(block: pyo.Block, periods: range, phases: int, free: bool) -> None:
+    """`free` gives each phase its own powers."""
+    block.phases = pyo.RangeSet(0, phases - 1)
+    block.p_kw = pyo.Var(periods)
+    block.q_kvar = pyo.Var(periods)
+    if not free:
+        return
+    p = block.phase_p_kw = pyo.Var(block.phases, periods)
+    q = block.phase_q_kvar = pyo.Var(block.phases, periods)
     block.total_p = pyo.Constraint(periods, rule=lambda b, t: b.p_kw[t] == sum(p[k, t] for k in b.phases))
     block.total_q = pyo.Constraint(periods, rule=lambda b, t: b.q_kvar[t] == sum(q[k, t] for k in b.phases))
-    return [([p[k, t] for t in periods], [q[k, t] for t in periods]) for k in block.phases]
 
 
 def add_exchange(block: pyo.Block, grid: Grid, case: Case, physics: Physics, window: Window) -> None:
@@ -39,12 +53,17 @@ def add_exchange(block: pyo.Block, grid: Grid, case: Case, physics: Physics, win
     block.reach_kw = case.reach_kw
 
 
-def build_asset(block: pyo.Block, asset: Asset, window: Window, state: State) -> None:
-    block.cost = pyo.Expression(window.periods, initialize=0.0)
-    block.co2_kg = pyo.Expression(window.periods, initialize=0.0)
+def add_totals(block: pyo.Block, periods: range) -> None:
+    """What an asset's rules add their costs and emissions to."""
+    block.cost = pyo.Expression(periods, initialize=0.0)
+    block.co2_kg = pyo.Expression(periods, initialize=0.0)
     block.steering_cost = pyo.Expression(initialize=0.0)
+
+
+def build_asset(block: pyo.Block, asset: Asset, window: Window, state: State) -> None:
+    add_totals(block, window.periods)
     asset.build(block, window, state)
-    _add_box(block, asset, window)
+    add_box(block, asset.box(window))
     curves = (
         ("cost_curve", block.cost, block.p_kw),
         ("reactive_cost_curve", block.cost, block.q_kvar),
@@ -69,10 +88,10 @@ def settle_curves(block: pyo.Block, asset: Asset) -> None:
             export_kw.set_value(max(-pyo.value(block.p_kw[t]), 0.0), skip_validation=True)
 
 
-def _add_box(block: pyo.Block, asset: Asset, window: Window) -> None:
+def add_box(block: pyo.Block, box: Box) -> None:
     """Bounds where that is possible, for speed. A unit that is off keeps none of them."""
-    keys, on = ("p_min_kw", "p_max_kw", "q_min_kvar", "q_max_kvar"), block.component("on")
-    for key, bounds in zip(keys, asset.box(window), strict=True):
+    on = block.component("on")
+    for key, bounds in zip(Box._fields, box, strict=True):
         if bounds is None:
             continue
         power, sign = block.p_kw if key.startswith("p") else block.q_kvar, -1 if "min" in key else 1

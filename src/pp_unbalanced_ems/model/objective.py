@@ -13,6 +13,7 @@ from ..parameters import NonNegative, Parameters
 from .plan import Plan
 
 if TYPE_CHECKING:
+    from .alike import StampedDevices
     from .case import Case
 
 _PERIODS_AT_ONCE = 96
@@ -41,7 +42,7 @@ class Objective(Parameters):
         return self.cost + (self.losses + self.emissions) / price_per_kwh
 
 
-def add_objective(model: Any, case: "Case", peak_before_kw: float) -> None:
+def add_objective(model: Any, case: "Case", peak_before_kw: float, devices: "StampedDevices") -> None:
     """`model.term[name]`, each built when it is first used, and `model.objective`."""
 
     def rule(_: pyo.Block, name: str) -> Any:
@@ -52,12 +53,13 @@ def add_objective(model: Any, case: "Case", peak_before_kw: float) -> None:
         return TERMS[name](block, model, case)
 
     model.term_parts = pyo.Block()
+    devices.add_total(model.term_parts, "steering_cost")
     model.term = pyo.Expression(pyo.Any, rule=rule)
     objective = case.objective
     steering = objective.of_money(model.window.energy_price_per_kwh)
     model.objective = pyo.Objective(
         expr=sum(weight * model.term[name] for name, weight in objective.weights.items() if weight)
-        + steering * sum(block.steering_cost for block in model.device.values())
+        + steering * model.term_parts.steering_cost
     )
 
 

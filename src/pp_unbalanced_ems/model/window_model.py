@@ -1,5 +1,6 @@
 """The Pyomo model of one window: built from a case, solved, and read back."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -7,14 +8,17 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from ..devices.base import Asset, State
 from ..devices.caps import exceeded_caps
 from ..devices.placement import Placed
+from ..devices.templated import Templated
 from ..devices.window import Window, like_periods
 from ..errors import InfeasibleError, SolveError
 from ..feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ..feeder.powerflow import DivergedError
-from ..formulations.base import ConflictError, OwnFlows, Problem, Solution
-from .assets import add_exchange, add_powers, build_asset, settle_curves
+from ..formulations.base import ConflictError, OwnFlows, Physics, Problem, Solution
+from .alike import StampedDevices, alike_devices
+from .assets import add_exchange, add_power_variables, add_powers, build_asset, settle_curves
 from .case import Carry, Case
 from .diagnosis import broken_constraints, faults_of
 from .forming import add_forming, formed_kva, unless_forming
@@ -44,9 +48,13 @@ class WindowModel:
         model = self.model = pyo.ConcreteModel(name="ems")
         model.window = window
         model.periods = pyo.RangeSet(0, window.length - 1)
-        model.device = pyo.Block([own.name for group in (case.assets, case.shedding, case.movable) for own in group])
+        names = [each.name for group in (case.assets, case.shedding, case.movable) for each in group]
+        alike = alike_devices(case, window, carry.devices) if case.formulation.stamps and attach is None else {}
+        devices = self.devices = StampedDevices(model, names, alike)
         model.network = pyo.Block()
-        injections = [powers for placed in case.placed for powers in self._injections(placed, before)]
+        start_kva = self._starts(before)
+        devices.start_from(start_kva)
+        injections = [powers for placed in case.placed for powers in self._injections(placed, start_kva)]
         self.problem = Problem(
             flow=case.flow,
             demand=case.demand.during(window.span),
@@ -66,26 +74,28 @@ class WindowModel:
                     model.device[own.name], own, case.demand, window, carry.devices.get(own.name, {})
                 )
             ],
+            stamped=devices if alike else None,
         )
         self.physics = attach_network(model, case, self.problem, attach)
         add_network_quantities(model.network, case, self.physics, window.periods)
-        for placed in case.placed:
-            voltage = partial(lambda pairs, k: across(pairs[k], case.feeder.nodes.number), placed.pairs)
-            model.device[placed.device.name].voltage_pu = on_demand(self.physics, window.periods, voltage)
+        with_blocks = [placed for placed in case.placed if placed.device.name not in devices]
+        by_name = {placed.device.name: placed for placed in case.placed}
+        devices.fill = partial(_fill_block, case, by_name, self.physics, window, carry.devices)
+        for placed in with_blocks:
+            _add_voltages(model.device[placed.device.name], placed, case, self.physics, window)
         for grid in case.grids:
             add_exchange(model.device[grid.name], grid, case, self.physics, window)
-        for asset in case.assets:
+        for asset in (*(placed.device for placed in with_blocks), *case.grids):
             build_asset(model.device[asset.name], asset, window, carry.devices.get(asset.name, {}))
         connect_machines(model, case, window)
-        for placed in case.placed if case.islanding else ():
+        for placed in with_blocks if case.islanding else ():
             add_forming(model.device[placed.device.name], placed, case.islanding, self.physics, window)
 
         add_couplings(model, case.couplings, self.physics, window)
         add_operation(model, case, window, carry.devices)
-        blocks = list(model.device.values())
-        model.cost = pyo.Expression(expr=pyo.quicksum(cost for block in blocks for cost in block.cost.values()))
-        model.co2_kg = pyo.Expression(expr=pyo.quicksum(kg for block in blocks for kg in block.co2_kg.values()))
-        add_objective(model, case, carry.peak_import_kw)
+        devices.add_total(model, "cost")
+        devices.add_total(model, "co2_kg")
+        add_objective(model, case, carry.peak_import_kw, devices)
         for extend in case.extensions:
             extend(model)
 
@@ -117,20 +127,28 @@ class WindowModel:
         """The first `periods` of the solved window."""
         case, solution = self.case, self.solution
         assert solution is not None
-        points, assets = solution.points, {}
+        points, assets, blocks = solution.points, {}, self.devices.blocks
         for asset in case.assets:
-            settle_curves(self.model.device[asset.name], asset)
+            if asset.name in blocks:
+                settle_curves(blocks[asset.name], asset)
         by_pair = case.flow.shares @ points.injections[:, :periods] * BASE_KVA
-        ends = np.cumsum([len(placed.pairs) for placed in case.placed])
         voltages, settings = points.voltages[:, :periods].copy(), points.settings[:, :periods].copy()
         flows = solution.own or OwnFlows.of(case.feeder, case.flow.states(voltages, settings))
         into_kva = flows.power_kva[:, :periods]
-        for placed, power_kva in zip(case.placed, np.split(by_pair, ends), strict=False):
-            power_kva += formed_kva(case.islanding, placed, into_kva)
-            assets[placed.device.name] = self._asset_plan(placed.device.name, power_kva)
+        power_kva, first = {}, 0
+        for placed in case.placed:
+            power_kva[placed.device.name] = by_pair[first : first + len(placed.pairs)]
+            first += len(placed.pairs)
+        stamped = self.devices.plans(power_kva, periods)
+        for placed in case.placed:
+            name = placed.device.name
+            if name in stamped:
+                assets[name] = stamped[name]
+            else:
+                assets[name] = self._asset_plan(name, power_kva[name] + formed_kva(case.islanding, placed, into_kva))
         for grid in case.grids:
             assets[grid.name] = self._asset_plan(grid.name, -into_kva[case.conductors_of(grid)].sum(axis=0)[None])
-        blocks, window = self.model.device, self.window
+        window = self.window
         for own in case.shedding:
             assets[own.name] = shedding_plan(blocks[own.name], own, case.demand, window, periods)
         for movable in case.movable:
@@ -145,12 +163,7 @@ class WindowModel:
     def carry_after(self, periods: int) -> Carry:
         """The state once the first `periods` of the solved window have been carried out."""
         assert self.solution is not None
-        states = {
-            asset.name: asset.state_after(
-                self.model.device[asset.name], self.window, self.carry.devices.get(asset.name, {}), periods
-            )
-            for asset in self.case.assets
-        }
+        states = {asset.name: self._state_after(asset, periods) for asset in self.case.assets}
         for own in self.case.shedding:
             block, before = self.model.device[own.name], self.carry.devices.get(own.name, {})
             states[own.name] = shedding_state(block, own, self.case.demand, self.window, before, periods)
@@ -161,6 +174,12 @@ class WindowModel:
             controls = replace(controls, settings=tuple(self.solution.points.settings[:, periods - 1].tolist()))
         peak_kw = max(self.carry.peak_import_kw, peak_import_kw(self.model, self.case, periods))
         return Carry(controls, states, peak_import_kw=peak_kw)
+
+    def _state_after(self, asset: Asset, periods: int) -> State:
+        name = asset.name
+        if name in self.devices and isinstance(asset, Templated):
+            return {key: float(self.devices.values(name, key)[periods - 1]) for key in asset.carried_variables}
+        return asset.state_after(self.model.device[name], self.window, self.carry.devices.get(name, {}), periods)
 
     def _asset_plan(self, name: str, power_kva: ComplexArray) -> AssetPlan:
         block, periods = self.model.device[name], range(power_kva.shape[1])
@@ -175,9 +194,11 @@ class WindowModel:
         }
         return AssetPlan(power_kva, over_time(block.cost), over_time(block.co2_kg), series)
 
-    def _injections(self, placed: Placed, before: "WindowModel | None") -> list[tuple[Any, ...]]:
+    def _injections(self, placed: Placed, start_kva: Mapping[str, ComplexArray]) -> list[tuple[Any, ...]]:
+        if placed.device.name in self.devices:
+            return self.devices.injections(placed)
         block, window = self.model.device[placed.device.name], self.window
-        powers = add_powers(block, placed, window, self._start(placed, before))
+        powers = add_powers(block, placed, window, start_kva[placed.device.name])
         return unless_forming(block, powers, self.case.islanding.forming(placed.device.name, window.span))
 
     def _positions(self, own: Any, before: "WindowModel | None") -> list[Any]:
@@ -187,12 +208,38 @@ class WindowModel:
             start_from(block, before.model.device[own.name], self._shift)
         return chosen
 
-    def _start(self, placed: Placed, before: "WindowModel | None") -> ComplexArray:
-        """Its power in the window before in a like period, and else what it does by itself."""
-        start_kva = np.array(placed.device.uncontrolled_kva(self.window), dtype=complex)
+    def _starts(self, before: "WindowModel | None") -> dict[str, ComplexArray]:
+        """Each device's power in the window before in a like period, and else what it does by itself."""
+        window = self.window
+        like = {}
         if before is not None:
-            block = before.model.device[placed.device.name]
-            window = self.window
-            for t, like in like_periods(window.length, before.window.length, self._shift, window.step_hours).items():
-                start_kva[t] = complex(block.p_kw[like].value, block.q_kvar[like].value)
-        return start_kva
+            like = like_periods(window.length, before.window.length, self._shift, window.step_hours)
+        now, earlier = np.array(list(like.items()), dtype=int).reshape(-1, 2).T
+        start_kva = np.zeros((len(self.case.placed), window.length), dtype=complex)
+        names = [placed.device.name for placed in self.case.placed]
+        if len(like) < window.length:
+            for k, placed in enumerate(self.case.placed):
+                start_kva[k] = placed.device.uncontrolled_kva(window)
+        if before is not None and names:
+            kw, kvar = (np.array([before.devices.values(name, key) for name in names]) for key in ("p_kw", "q_kvar"))
+            start_kva[:, now] = kw[:, earlier] + 1j * kvar[:, earlier]
+        return dict(zip(names, start_kva, strict=True))
+
+
+def _add_voltages(block: pyo.Block, placed: Placed, case: Case, physics: Physics, window: Window) -> None:
+    block.voltage_pu = on_demand(physics, window.periods, lambda k: across(placed.pairs[k], case.feeder.nodes.number))
+
+
+def _fill_block(
+    case: Case,
+    by_name: Mapping[str, Placed],
+    physics: Physics,
+    window: Window,
+    states: Mapping[str, State],
+    block: pyo.Block,
+) -> None:
+    """The block that a stamped device would have had from the first, but for its variables' values."""
+    placed = by_name[block.index()]
+    add_power_variables(block, window.periods, len(placed.pairs), placed.device.phase_power == "free")
+    _add_voltages(block, placed, case, physics, window)
+    build_asset(block, placed.device, window, states.get(placed.device.name, {}))

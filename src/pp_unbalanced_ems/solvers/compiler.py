@@ -1,6 +1,6 @@
 """From a Pyomo model to a `Program`, once; and its solution back."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from ..errors import InputError
 from ..feeder.arrays import IntArray, RealArray
 from .program import Program
+from .stamps import Components, Entries, Imprint, Stamp, Stamped, StampedVariables
 
 _UNBOUNDED = 1e9  # data files write numbers like this for "no limit"
 _HARMLESS = (pyo.Block, pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix)
@@ -22,39 +23,54 @@ _Terms = tuple[list[int], list[float]]  # columns and their coefficients
 @dataclass(frozen=True)
 class Compiled:
     program: Program
-    variables: list[Any]  # by column; None for those that the compiler added
-    constraints: list[Any]  # by row
-    cones: list[Any]
-    column_of: Mapping[int, int]  # by id of the variable
+    variables: list[Any] | Components  # by column; None for those that the compiler added
+    constraints: list[Any] | Components  # by row
+    cones: list[Any] | Components
+    column_of: Mapping[int, int]  # by id of the variable, for those that are not stamped
+    imprints: Mapping[Stamp, Imprint] = field(default_factory=dict)
 
     def columns(self, variables: Iterable[Any]) -> IntArray:
+        if isinstance(variables, StampedVariables) and variables.stamp in self.imprints:
+            columns = self.imprints[variables.stamp].columns[variables.positions, variables.copy]
+            if columns[0] >= 0:
+                return columns
         return np.array([self.column_of[id(variable)] for variable in variables], dtype=int)
 
     def load(self, x: RealArray) -> None:
         values = np.clip(x, self.program.lower, self.program.upper)
-        for variable, value in zip(self.variables, values.tolist(), strict=True):
-            if variable is not None and not variable.fixed:
+        columns = list(self.column_of.values())
+        for column, value in zip(columns, values[columns].tolist(), strict=True):
+            variable = self.variables[column]
+            if not variable.fixed:
                 variable.set_value(value, skip_validation=True)
+        for imprint in self.imprints.values():
+            imprint.load(values)
 
 
 def compile_model(
-    model: pyo.Block, formulation: str, periods: int, wanted: Iterable[Any] = (), sizes: Mapping[int, float] = {}
+    model: pyo.Block,
+    formulation: str,
+    periods: int,
+    wanted: Iterable[Any] = (),
+    sizes: Mapping[int, float] = {},
+    stamped: Stamped | None = None,
 ) -> Compiled:
-    """`wanted` variables get a column even if nothing uses them. `sizes` gives some a scale, by their id,
-    for where their bounds are wider.
+    """`wanted` variables get the first columns, even if nothing uses them; `StampedVariables` may be among them.
+
+    `sizes` gives some of them a scale, by their id, for where their bounds are wider.
     """
-    compiler = _Compiler(formulation)
-    for variable in wanted:
-        compiler.column(variable)
-    for kind in model.collect_ctypes(active=True) - {*_HARMLESS, pyo.Constraint, pyo.Objective, pyo.BuildAction}:
-        component = next(model.component_objects(kind, active=True))
-        raise compiler.refusal(component, f"it is a {kind.__name__}. Transform it into constraints first")
-    objectives = list(model.component_data_objects(pyo.Objective, active=True))
-    if len(objectives) != 1:
-        raise InputError(f"The model needs one active objective, not {len(objectives)}. Add to model.objective.expr.")
-    for constraint in model.component_data_objects(pyo.Constraint, active=True):
-        compiler.add(constraint)
-    return compiler.finish(objectives[0], periods, sizes)
+    if stamped is not None:
+        wanted = list(wanted)
+        try:
+            with stamped.as_built() as totals:
+                return _Compiler(formulation, stamped.stamps, totals).compile(model, periods, wanted, sizes)
+        except _NotLinearInTotalError:
+            stamped.build_all()
+    return _Compiler(formulation).compile(model, periods, wanted, sizes)
+
+
+class _NotLinearInTotalError(Exception):
+    """Only the devices' own variables can tell whether such an expression is convex."""
 
 
 def beyond_convex(model: pyo.Block) -> list[Any]:
@@ -82,21 +98,50 @@ class _Rows:
         self.entries += terms[1]
         self.starts.append(len(self.columns))
 
-    def matrix(self, width: int) -> sp.csr_array:
-        parts = np.array(self.entries, float), np.array(self.columns, np.int32), np.array(self.starts, np.int32)
-        return sp.csr_array(parts, shape=(len(self.starts) - 1, width))
+    def matrix(self, width: int, further: Sequence[Entries]) -> sp.csr_array:
+        entries = np.concatenate([np.array(self.entries, float), *(part.coefficients for part in further)])
+        columns = np.concatenate([np.array(self.columns, int), *(part.columns for part in further)])
+        lengths = np.concatenate([np.diff(self.starts), *(part.lengths for part in further)])
+        starts = np.append(0, np.cumsum(lengths))
+        return sp.csr_array((entries, columns.astype(np.int32), starts.astype(np.int32)), shape=(len(lengths), width))
 
 
 class _Compiler:
-    def __init__(self, formulation: str) -> None:
+    def __init__(self, formulation: str, stamps: Sequence[Stamp] = (), totals: Mapping[int, str] = {}) -> None:
+        """`totals` names, by the id of a variable that stands for it, an expression summed over the stamped copies."""
         self._formulation = formulation
-        self._variables: list[Any] = []
+        self._imprints = {stamp: Imprint(stamp) for stamp in stamps if not stamp.built.all()}
+        self._totals = totals
+        self._variables: list[Any] = []  # by column; None for the stamped ones and the compiler's own
         self._column_of: dict[int, int] = {}
+        self._sizes: list[tuple[slice, float]] = []
         self._rows, self._cone_squares, self._cone_rows = _Rows(), _Rows(), _Rows()
         self._constraints: list[Any] = []
         self._cones: list[Any] = []
         self._row_bounds: list[tuple[float, float]] = []
         self._cone_upper: list[float] = []
+
+    def compile(self, model: pyo.Block, periods: int, wanted: Iterable[Any], sizes: Mapping[int, float]) -> Compiled:
+        for each in wanted:
+            if isinstance(each, StampedVariables):
+                self._want_stamped(each, sizes.get(id(each), np.inf))
+            else:
+                self.column(each)
+        for imprint in self._imprints.values():
+            by_copy = imprint.columns.T
+            missing = (by_copy < 0) & ~imprint.stamp.built[:, None]
+            by_copy[missing] = self._new_columns(int(missing.sum()))
+        for kind in model.collect_ctypes(active=True) - {*_HARMLESS, pyo.Constraint, pyo.Objective, pyo.BuildAction}:
+            component = next(model.component_objects(kind, active=True))
+            raise self.refusal(component, f"it is a {kind.__name__}. Transform it into constraints first")
+        objectives = list(model.component_data_objects(pyo.Objective, active=True))
+        if len(objectives) != 1:
+            raise InputError(
+                f"The model needs one active objective, not {len(objectives)}. Add to model.objective.expr."
+            )
+        for constraint in model.component_data_objects(pyo.Constraint, active=True):
+            self.add(constraint)
+        return self._finish(objectives[0], periods, sizes)
 
     def column(self, variable: Any) -> int:
         column = self._column_of.setdefault(id(variable), len(self._variables))
@@ -123,18 +168,19 @@ class _Compiler:
         self._cone_upper.append(upper if sign > 0 else -lower)
         self._cones.append(constraint)
 
-    def finish(self, objective: Any, periods: int, sizes: Mapping[int, float]) -> Compiled:
+    def _finish(self, objective: Any, periods: int, sizes: Mapping[int, float]) -> Compiled:
         sign = 1.0 if objective.sense == pyo.minimize else -1.0
         repn, linear = self._expand(objective, objective.expr)
         squares = self._squares(objective, repn, sign)
         count = len(self._variables)
         cost = sign * np.bincount(np.array(linear[0], int), linear[1], count)
         curvature = 2.0 * np.bincount(np.array(squares[0], int), squares[1], count)
-        lower, upper, start, integer, size = np.array([_facts(v, sizes) for v in self._variables], float).T
+        lower, upper, start, integer, size = self._column_facts(sizes)
         lower, upper = np.where(lower > -_UNBOUNDED, lower, -np.inf), np.where(upper < _UNBOUNDED, upper, np.inf)
         scale = np.minimum(np.maximum(np.abs(lower), np.abs(upper)), size)
         scale = np.where(np.isfinite(scale) & (scale > 0), scale, np.maximum(np.abs(start), 1.0))
         row_lower, row_upper = np.array(self._row_bounds).reshape(-1, 2).T
+        stamped = [(imprint, imprint.stamp.template) for imprint in self._imprints.values()]
         program = Program(
             cost=cost,
             curvature=curvature,
@@ -144,15 +190,51 @@ class _Compiler:
             integer=integer > 0,
             scale=scale,
             centre=np.clip(start, lower, upper),
-            rows=self._rows.matrix(count),
-            row_lower=row_lower,
-            row_upper=row_upper,
-            cone_squares=self._cone_squares.matrix(count),
-            cone_rows=self._cone_rows.matrix(count),
-            cone_upper=np.array(self._cone_upper),
+            rows=self._rows.matrix(count, [each.entries(kind.rows) for each, kind in stamped]),
+            row_lower=np.hstack([row_lower, *(each.numbers(kind.row_lower) for each, kind in stamped)]),
+            row_upper=np.hstack([row_upper, *(each.numbers(kind.row_upper) for each, kind in stamped)]),
+            cone_squares=self._cone_squares.matrix(count, [each.entries(kind.cone_squares) for each, kind in stamped]),
+            cone_rows=self._cone_rows.matrix(count, [each.entries(kind.cone_rows) for each, kind in stamped]),
+            cone_upper=np.hstack([self._cone_upper, *(each.numbers(kind.cone_upper) for each, kind in stamped)]),
             cost_scale=float(np.abs(cost + curvature * start) @ scale + curvature @ scale**2 / 2) / periods or 1.0,
         )
-        return Compiled(program, self._variables, self._constraints, self._cones, self._column_of)
+        if not stamped:
+            return Compiled(program, self._variables, self._constraints, self._cones, self._column_of)
+        columns = [(each, kind.variables, each.columns[:, each.copies]) for each, kind in stamped]
+        return Compiled(
+            program,
+            variables=Components(self._variables, columns),
+            constraints=Components.appended(self._constraints, [(each, kind.constraints) for each, kind in stamped]),
+            cones=Components.appended(self._cones, [(each, kind.cones) for each, kind in stamped]),
+            column_of=self._column_of,
+            imprints=self._imprints,
+        )
+
+    def _new_columns(self, count: int) -> IntArray:
+        self._variables += [None] * count
+        return np.arange(len(self._variables) - count, len(self._variables))
+
+    def _want_stamped(self, variables: StampedVariables, size: float) -> None:
+        first = len(self._variables)
+        if variables.built:
+            for variable in variables:
+                self.column(variable)
+        else:
+            columns = self._imprints[variables.stamp].columns
+            columns[variables.positions, variables.copy] = self._new_columns(len(variables))
+        self._sizes.append((slice(first, len(self._variables)), size))
+
+    def _column_facts(self, sizes: Mapping[int, float]) -> RealArray:
+        """The (5, columns) bounds, values, integrality and largest scales."""
+        facts = np.repeat([[-np.inf], [np.inf], [0.0], [0.0], [np.inf]], len(self._variables), axis=1)
+        plain = list(self._column_of.values())
+        facts[:, plain] = np.array([_facts(self._variables[k], sizes) for k in plain], float).reshape(-1, 5).T
+        for imprint in self._imprints.values():
+            columns, stamped_facts = imprint.facts()
+            facts[:4, columns] = stamped_facts
+        for span, size in self._sizes:
+            facts[4, span] = np.minimum(facts[4, span], size)
+        return facts
 
     def _add_row(self, owner: Any, terms: _Terms, lower: float, upper: float) -> None:
         self._rows.add(terms)
@@ -161,9 +243,33 @@ class _Compiler:
 
     def _expand(self, owner: Any, expression: Any) -> tuple[Any, _Terms]:
         repn = generate_standard_repn(expression, quadratic=True)
+        if self._totals and not repn.is_linear():
+            involved = [*repn.nonlinear_vars, *(variable for pair in repn.quadratic_vars for variable in pair)]
+            if any(id(variable) in self._totals for variable in involved):
+                raise _NotLinearInTotalError
         if repn.nonlinear_expr is not None:
             raise self.refusal(owner, 'it is neither linear nor quadratic. Use formulation="ivr"')
-        return repn, ([self.column(variable) for variable in repn.linear_vars], list(repn.linear_coefs))
+        if not self._totals:
+            return repn, ([self.column(variable) for variable in repn.linear_vars], list(repn.linear_coefs))
+        terms: _Terms = ([], [])
+        for variable, coefficient in zip(repn.linear_vars, repn.linear_coefs, strict=True):
+            if id(variable) in self._totals:
+                repn.constant += self._add_total(terms, self._totals[id(variable)], coefficient)
+            else:
+                terms[0].append(self.column(variable))
+                terms[1].append(coefficient)
+        return repn, _merged(terms)
+
+    def _add_total(self, terms: _Terms, name: str, factor: float) -> float:
+        """Add so many times an expression of all stamped copies, and return the constant that goes with it."""
+        constant = 0.0
+        for imprint in self._imprints.values():
+            linear = imprint.stamp.template.expressions[name]
+            entries = imprint.entries(linear.terms)
+            terms[0].extend(entries.columns.tolist())
+            terms[1].extend((factor * entries.coefficients).tolist())
+            constant += factor * float(imprint.numbers(linear.constants).sum())
+        return constant
 
     def _squares(self, owner: Any, repn: Any, sign: float) -> _Terms:
         """The quadratic part as a sum of squares; products of different variables take new variables."""
@@ -189,10 +295,16 @@ class _Compiler:
         return squares
 
 
+def _merged(terms: _Terms) -> _Terms:
+    """With each column once: a generator's power is in the total of the cost, and in that of the CO2."""
+    if len(set(terms[0])) == len(terms[0]):
+        return terms
+    columns, same = np.unique(terms[0], return_inverse=True)
+    return columns.tolist(), np.bincount(same, terms[1]).tolist()
+
+
 def _facts(variable: Any, sizes: Mapping[int, float]) -> tuple[float, float, float, bool, float]:
     """Its bounds, its value, whether it is an integer, and the most that its scale may be."""
-    if variable is None:
-        return -np.inf, np.inf, 0.0, False, np.inf
     value, (lower, upper) = variable.value or 0.0, variable.bounds
     lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
     if variable.fixed:  # outside its bounds, the two cross and the program is infeasible

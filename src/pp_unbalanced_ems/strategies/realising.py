@@ -93,8 +93,7 @@ class Plant:
         """The state that the actual powers leave. Completes `assets` and `violations` with what follows from it."""
         case, blocks, earlier = self.case, model.model.device, model.carry.devices
         for placed in case.placed:
-            for t, kw in enumerate(assets[placed.device.name].power_kva.real.sum(axis=0).tolist()):
-                blocks[placed.device.name].p_kw[t].set_value(kw, skip_validation=True)
+            model.devices.set_values(placed.device.name, "p_kw", assets[placed.device.name].power_kva.real.sum(axis=0))
         carry = model.carry_after(window.length)
         states = dict(carry.devices)
         for storage in (placed.device for placed in case.placed if isinstance(placed.device, Storage)):

@@ -9,6 +9,7 @@ import pyomo.core as pyo
 from ...feeder.arrays import BASE_KVA
 from ...feeder.quantities import Power, Quantity
 from ...solvers.compiler import Compiled, compile_model
+from ...solvers.stamps import StampedVariables
 from ..base import Problem
 from .plant import control_variables
 
@@ -21,13 +22,15 @@ def compile_window(
     known_sizes: Mapping[int, float],
 ) -> Compiled:
     """`linked` has a variable for each (quantity, period) in use. `known_sizes` go by the id of a variable."""
-    controls = [variable for over_time in control_variables(problem) for variable in over_time]
+    controls: list[Any] = []
+    for over_time in control_variables(problem):
+        controls += [over_time] if isinstance(over_time, StampedVariables) else over_time
     sizes = dict.fromkeys(map(id, controls), problem.reach_kw)
     peak_load_kw = float(np.abs(problem.demand).sum(axis=0).max()) * BASE_KVA
     typical_kw = max(peak_load_kw, problem.reach_kw / 20)
     for (number, _), variable in linked.items():
         quantity = quantities[number]
-        is_power = isinstance(quantity, Power)
-        sizes[id(variable)] = typical_kw if is_power else float(np.abs(quantity.weights).max())
+        sizes[id(variable)] = typical_kw if isinstance(quantity, Power) else float(np.abs(quantity.weights).max())
     sizes |= known_sizes
-    return compile_model(model, "sequential", len(problem.periods), [*controls, *linked.values()], sizes)
+    wanted = [*controls, *linked.values()]
+    return compile_model(model, "sequential", len(problem.periods), wanted, sizes, problem.stamped)

@@ -31,6 +31,7 @@ from .restarts import try_other_optima
 
 class Sequential(Formulation):
     kind: ClassVar[str] = "sequential"
+    stamps: ClassVar[bool] = True
 
     def attach(self, block: pyo.Block, problem: Problem) -> Physics:
         return _SequentialPhysics(block, problem)
