@@ -1,5 +1,7 @@
 """The program itself: messages and exit statuses."""
 
+import gc
+import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -10,6 +12,9 @@ from typing import Annotated, Any
 import typer
 
 from ..errors import EmsError, EmsWarning, InputError
+
+_LOG_EVERY_S = 10.0
+_INTERRUPTED = 130  # the exit status after Ctrl-C
 
 app = typer.Typer(
     help="Schedule the devices of an OpenDSS or pandapower feeder, and prove it with the simulator's own power flow.",
@@ -38,14 +43,22 @@ def _options(
 
 @contextmanager
 def progress_bar(description: str) -> Iterator[Callable[[int, int], object]]:
-    """A callback for `progress(done, total)`, which draws only on a terminal."""
+    """A callback for `progress(done, total)`. A terminal gets a bar with the latest round, and a log a few lines."""
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress, TextColumn
+
+    from ..solvers.progress import Lines, watching
 
     console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)
+    if not console.is_terminal:
+        with watching(Lines(_LOG_EVERY_S)):
+            yield lambda done, total: None
+        return
+    columns = [*Progress.get_default_columns(), TextColumn("{task.fields[latest]}")]
+    with Progress(*columns, console=console, transient=True) as bar:
+        task = bar.add_task(description, total=None, latest="")
+        with watching(lambda latest: bar.update(task, latest=latest)):
+            yield lambda done, total: bar.update(task, completed=done, total=total)
 
 
 def main() -> None:
@@ -57,6 +70,7 @@ def main() -> None:
         else:
             show_other(message, category, *rest, **more)
 
+    logging.getLogger("pyomo.core").addFilter(_is_not_about_ctrl_c)
     with warnings.catch_warnings():
         warnings.showwarning = show
         try:
@@ -64,3 +78,12 @@ def main() -> None:
         except EmsError as error:
             typer.echo(f"Error: {error}", err=True)
             sys.exit(2 if isinstance(error, InputError) else 1)
+        except SystemExit as stop:
+            if stop.code == _INTERRUPTED:
+                gc.freeze()  # a last collection of a large model would take seconds
+            raise
+
+
+def _is_not_about_ctrl_c(_: logging.LogRecord) -> bool:
+    """Pyomo logs any exception in a rule as that rule's failure."""
+    return not isinstance(sys.exc_info()[1], KeyboardInterrupt)

@@ -20,7 +20,7 @@ from ..feeder.quantities import Power, Quantity
 from ..feeder.settling import ControlState, History, settle
 from ..solvers.compiler import Compiled, compile_model
 from ..solvers.conflicts import Conflict
-from ..solvers.options import Solver
+from ..solvers.options import OutOfTimeError, Solver, portion, timing, untimed
 from .base import Physics, Problem, Solution
 from .circuit import Circuits
 from .sequential import Sequential
@@ -29,6 +29,7 @@ from .sequential.plant import Plant, Point, control_variables
 
 PENALTY = 1e3  # typical costs of a period, for each pu by which a limit gives way
 TOLERANCE_PU = 2e-6
+_GUIDES_SHARE = 0.6  # of the time limit
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,7 @@ class ExplicitPhysics(Physics):
         self._first_values: list[tuple[Any, float]] = []
         self._replaced: list[Any] = []  # the model's constraints that the equations stand in for
         self._add_link: Any = None
+        self._guided: tuple[Solution, list[tuple[Any, float]]] | None = None  # a schedule, and its variables' values
 
     def express(self, quantity: Quantity, period: int) -> Any:
         variable = self.exact.express(quantity, period)
@@ -91,9 +93,11 @@ class ExplicitPhysics(Physics):
     def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
         was_complete = self._remove_equations()
         with threadpool_limits(1):
-            solution, start = self.optimise(model, solver, self._begin(model, solver, before, shift))
+            with timing(solver):
+                solution, start = self._optimise_in_time(model, solver, self._begin(model, solver, before, shift))
             if was_complete:
-                self._write(start)
+                with untimed():  # the user's model is left whole, however late it is
+                    self._write(start)
         return solution
 
     @abstractmethod
@@ -113,8 +117,11 @@ class ExplicitPhysics(Physics):
         yield True
 
     def guide(self, model: pyo.Block, solver: Solver, before: Solution | None = None, shift: int = 0) -> Solution:
-        with self.convex_part(model):
-            return self.exact.solve(model, solver.replace(name=None, options={}), before, shift)
+        with self.convex_part(model) as is_all:
+            solution = self.exact.solve(model, solver.replace(name=None, options={}), before, shift)
+        if is_all and solver.time_limit_s is not None and keeps_limits(solution):
+            self._guided = solution, [(v, v.value) for v in model.component_data_objects(pyo.Var)]
+        return solution
 
     def start_at(self, model: pyo.Block, guide: Solution | None) -> Start:
         """At the variables' values, and at the guide's settings."""
@@ -157,6 +164,7 @@ class ExplicitPhysics(Physics):
 
     def _begin(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Start:
         """Every solve of one model begins at the same point, or a linear model would change from solve to solve."""
+        self._guided = None
         if not self._first_values:
             self._first_values = [(v, v.value) for over_time in control_variables(self.problem) for v in over_time]
         for variable, value in self._first_values:
@@ -164,8 +172,25 @@ class ExplicitPhysics(Physics):
                 variable.set_value(value, skip_validation=True)
         start = self.start_at(model, None)
         if self.needs_guide() or len(start.point.flows.diverged):
-            return self.start_at(model, self.guide(model, solver, before, shift))
+            with portion(_GUIDES_SHARE):
+                guide = self.guide(model, solver, before, shift)
+            with untimed():  # or a schedule that the guide has just found would be lost
+                return self.start_at(model, guide)
         return start
+
+    def _optimise_in_time(self, model: pyo.Block, solver: Solver, start: Start) -> tuple[Solution, Start]:
+        """If the formulation's own search ends without a schedule that keeps the limits, the guide's stands in."""
+        try:
+            solution, start = self.optimise(model, solver, start)
+            if self._guided is None or solution.converged or keeps_limits(solution):
+                return solution, start
+        except OutOfTimeError:
+            if self._guided is None:
+                raise
+        solution, values = self._guided
+        for variable, value in values:
+            variable.set_value(value, skip_validation=True)
+        return replace(solution, converged=False), start
 
     def _write(self, start: Start) -> None:
         self.block.equations = pyo.Block()
@@ -183,6 +208,10 @@ class ExplicitPhysics(Physics):
         if self.block.component("equations") is not None:
             self.block.del_component("equations")
         return was_complete
+
+
+def keeps_limits(solution: Solution) -> bool:
+    return solution.excess.max(initial=0) <= 2 * TOLERANCE_PU and not solution.conflicts
 
 
 def broken_constraints(model: pyo.Block, tolerance: float = 1e-5) -> list[Conflict]:

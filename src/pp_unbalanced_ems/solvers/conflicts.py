@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from .compiler import Compiled
 from .mixed import solve_mixed
-from .options import Budget
+from .options import Budget, check_time
 from .program import row_sizes
 
 
@@ -33,6 +33,7 @@ def find_conflicts(compiled: Compiled, budget: Budget) -> list[Conflict]:
     elastic = elastic.with_variables(np.tile(weights, 2), np.tile(sizes, 2))
     unit = sp.eye_array(count)
     answer = solve_mixed(replace(elastic, rows=sp.hstack([program.rows, unit, -unit], format="csr")), budget)
+    check_time()  # a search that was cut short blames constraints that could hold
     if answer is None:
         nearest = np.clip(0.0, program.lower, program.upper)
         excess = program.cone_squares @ nearest**2 + program.cone_rows @ nearest - program.cone_upper

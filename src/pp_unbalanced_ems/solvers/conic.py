@@ -1,12 +1,20 @@
 """Solves a reduced program with Clarabel, a general interior-point method for cones."""
 
+from functools import partial
+from threading import Event
+from typing import Any
+
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
 from ..errors import SolveError
 from ..feeder.arrays import RealArray
+from .native import run_in_thread
+from .options import OutOfTimeError, check_time, seconds_to_cutoff
 from .program import Program, row_of_entries
+
+_QUICK_ENTRIES = 20_000  # a program with fewer ends before anyone waits for it
 
 
 def solve_conic(program: Program) -> tuple[RealArray, RealArray] | None:
@@ -29,13 +37,20 @@ def solve_conic(program: Program) -> tuple[RealArray, RealArray] | None:
     cones += [clarabel.SecondOrderConeT(size) for size in cone_sizes.tolist()]
     matrix = sp.csc_matrix(sp.vstack([part for part, _ in parts], format="csr"))
     sides = np.concatenate([side for _, side in parts])
+    hessian = _hessian(program)
 
     for careful in (False, True):
+        check_time()
         settings = clarabel.DefaultSettings()
         settings.verbose, settings.max_threads = False, 1
         settings.equilibrate_enable = settings.iterative_refinement_enable = careful
-        solution = clarabel.DefaultSolver(_hessian(program), program.cost, matrix, sides, cones, settings).solve()
+        settings.time_limit = seconds_to_cutoff()
+        solver = clarabel.DefaultSolver(hessian, program.cost, matrix, sides, cones, settings)
+        quick = hessian.nnz + matrix.nnz < _QUICK_ENTRIES
+        solution = solver.solve() if quick else run_in_thread(partial(_solve_until_abandoned, solver))
         status = str(solution.status)
+        if status == "MaxTime":
+            raise OutOfTimeError
         if status == "Solved" or (careful and status == "AlmostSolved"):
             z, duals = np.array(solution.z), np.zeros(len(equal))
             duals[equal] = z[: ends[0]]
@@ -44,11 +59,17 @@ def solve_conic(program: Program) -> tuple[RealArray, RealArray] | None:
             return np.array(solution.x), duals
         if status == "PrimalInfeasible":
             break
+    check_time()  # a verdict that is only nearly reached may be that of a solve cut short
     if "PrimalInfeasible" in status:
         return None
     if "DualInfeasible" in status:
         raise SolveError("The objective has no lower bound: give every variable that lowers it a limit.")
     raise SolveError(f"The solver Clarabel found no solution: {status}.")
+
+
+def _solve_until_abandoned(solver: Any, abandoned: Event) -> Any:
+    solver.set_termination_callback(lambda _: abandoned.is_set())
+    return solver.solve()
 
 
 def _hessian(program: Program) -> sp.csc_matrix:

@@ -5,6 +5,7 @@ import numpy as np
 from .conic import solve_conic
 from .delegation import delegate_for
 from .interior import solve_interior
+from .options import check_time
 from .presolve import reduce
 from .program import Answer, Program
 
@@ -12,7 +13,8 @@ _WIDE_BOWL = 24  # controls in a period, from which dense algebra beats a genera
 
 
 def solve_convex(program: Program) -> Answer | None:
-    """None if it is infeasible."""
+    """None if it is infeasible. Raises `OutOfTimeError` at the window's cutoff."""
+    check_time()
     if (delegate := delegate_for(program, integers=False)) is not None:
         return delegate.solve(program)
     reduced = reduce(program)

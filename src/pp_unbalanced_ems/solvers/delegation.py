@@ -1,6 +1,5 @@
 """Hands programs to the solver that the user named, in place of the built-in ones."""
 
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +15,7 @@ from pyomo.core.expr import LinearExpression
 
 from ..errors import EmsWarning, SolveError
 from .named import NamedSolver
-from .options import Budget, Solver
+from .options import Budget, OutOfTimeError, Solver, check_time
 from .program import Answer, Program, row_sizes
 
 _FEASIBLE = 1e-5  # of a row's typical size
@@ -27,7 +26,6 @@ class Delegate:
         assert solver.name is not None
         self.solver, self.used = NamedSolver(solver.name, solver.options), False
         self.solver.warn_of_unknown_limits(solver.time_limit_s is not None, solver.mip_gap is not None)
-        self._seconds = solver.time_limit_s or np.inf
 
     def solve(self, program: Program, budget: Budget | None = None) -> Answer | None:
         """None if it is infeasible. Without a `budget` the integers are relaxed."""
@@ -40,8 +38,12 @@ class Delegate:
         model = _as_pyomo(program, integer, scale, row_scale, cost_scale)
         if not integer.any():
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        # Half a continuous solve is of no use, so each may take the whole time limit.
-        outcome = self.solver.run(model, budget or Budget(0.0, time.monotonic() + self._seconds))
+        # Half a continuous solve is of no use, and a search that has no time left still owes a first choice.
+        if budget is None or not integer.any():
+            budget = (budget or Budget(0.0)).until_cutoff()
+        elif not budget.seconds_left:
+            budget = budget.until_cutoff().portion(0.5)
+        outcome = self.solver.run(model, budget)
         if outcome.status == "infeasible":
             return None
         x = np.clip(np.array([variable.value for variable in model.x.values()]) * scale, program.lower, program.upper)
@@ -49,13 +51,15 @@ class Delegate:
         activity = program.rows @ x
         missed = (np.maximum(activity - program.row_upper, program.row_lower - activity) / row_scale).max(initial=0)
         if outcome.status == "failed" or (outcome.status == "stopped" and (missed > _FEASIBLE or not integer.any())):
+            if not budget.seconds_left:
+                raise OutOfTimeError
             raise SolveError(f'The solver "{self.solver.name}" found no solution: {outcome.message}.')
         duals, objective = np.zeros(len(row_scale)), program.objective(x)
         if not integer.any():
             duals[list(model.rows)] = [-model.dual.get(row, 0.0) for row in model.rows.values()]
         bound = outcome.bound * cost_scale
         if outcome.status == "optimal" and not np.isfinite(bound):
-            bound = objective - (budget.mip_gap if budget else 0.0) * abs(objective)
+            bound = objective - budget.mip_gap * abs(objective)
         return Answer(x, duals * cost_scale / row_scale, objective, min(bound, objective))
 
 
@@ -121,6 +125,7 @@ def _as_pyomo(program: Program, integer: np.ndarray, scale: Any, row_scale: Any,
     }
     model.rows = pyo.Constraint(list(rows), rule=rows)
 
+    check_time()
     sizes = row_sizes(program.cone_squares, scale**2)
     shrink = sp.diags_array(1 / sizes)
     squares = (shrink @ program.cone_squares @ stretch @ stretch).tocoo()
@@ -132,6 +137,7 @@ def _as_pyomo(program: Program, integer: np.ndarray, scale: Any, row_scale: Any,
     cost, offset = program.cost.copy(), program.offset
     bends = [program.curvature[k] * scale[k] ** 2 / 2 * x[k] ** 2 for k in np.flatnonzero(program.curvature)]
     for bowl in program.bowls:
+        check_time()
         centre, sizes = program.centre[bowl.columns], scale[bowl.columns]
         cost[bowl.columns] -= bowl.matrix @ centre
         offset += centre @ bowl.matrix @ centre / 2

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from ..feeder.arrays import RealArray
 from .bordered import Bordered, newton_system
 from .newton_system import UnsuitableError
+from .options import check_time
 from .program import Program, row_of_entries
 
 _MOST_STEPS = 45
@@ -120,6 +121,7 @@ def _follow_path(program: Program, constraints: _Constraints) -> tuple[RealArray
             return x, duals
         if not gap < 1e10:
             break
+        check_time()
         weights = 1 / (slack / duals[:m] + _SOFTNESS)
         system.factorise(program.curvature + constraints.curvature(duals), weights)
 

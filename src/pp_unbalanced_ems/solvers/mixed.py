@@ -13,7 +13,7 @@ from ..feeder.arrays import BoolArray, RealArray
 from .convex import solve_convex
 from .diving import dive
 from .highs import solve_linear
-from .options import Budget
+from .options import Budget, OutOfTimeError
 from .outer import OuterApproximation
 from .periods import Periods
 from .program import Answer, Program
@@ -44,14 +44,18 @@ def solve_mixed(program: Program, budget: Budget, known: RealArray | None = None
         return replace(relaxed, x=guess, bound=relaxed.objective)
     allowance = max(budget.mip_gap, _LEAST_GAP) * _size(relaxed.objective, program)
     choices = _Choices(program, relaxed, budget, allowance)
-    for x in (known, guess):
-        if x is not None and not choices.done:
-            choices.attempt(x)
-    if not choices.done and unsettled.sum() > _FEW_INTEGERS:
-        _search_without_tree(choices, unsettled)
-    if not choices.done:
-        choices.branch(_MOST_ROUNDS, lean=choices.best is not None and program.rows.nnz < _SMALL_ENTRIES)
-        _log.debug("integers, after the tree: %s", choices)
+    try:
+        for x in (known, guess):
+            if x is not None and not choices.done:
+                choices.attempt(x)
+        if not choices.done and unsettled.sum() > _FEW_INTEGERS:
+            _search_without_tree(choices, unsettled)
+        if not choices.done:
+            choices.branch(_MOST_ROUNDS, lean=choices.best is not None and program.rows.nnz < _SMALL_ENTRIES)
+            _log.debug("integers, after the tree: %s", choices)
+    except OutOfTimeError:
+        if choices.best is None:
+            raise
     if choices.best is None and not choices.impossible:
         raise SolveError("No choice of the integer variables was found that keeps the constraints.")
     return choices.best and replace(choices.best, bound=min(choices.bound, choices.best.objective))

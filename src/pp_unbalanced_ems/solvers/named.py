@@ -3,13 +3,17 @@
 import logging
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
+from pyomo.common.tempfiles import TempfileManager
+
 from ..errors import EmsWarning, InputError, SolveError, suggest
-from .options import Budget
+from .native import run_program
+from .options import Budget, OutOfTimeError, check_time
 
 Degree = Literal["linear", "quadratic", "nonlinear"]
 _DEGREES = ("linear", "quadratic", "nonlinear")
@@ -71,8 +75,20 @@ class NamedSolver:
                 stacklevel=2,
             )
 
-    def run(self, model: Any, budget: Budget, defaults: Mapping[str, Any] = {}) -> Outcome:
-        """Loads whatever point it ends on. The user's options win over `defaults` and the budget."""
+    def run(
+        self,
+        model: Any,
+        budget: Budget,
+        defaults: Mapping[str, Any] = {},
+        on_output: Callable[[str], object] | None = None,
+    ) -> Outcome:
+        """Loads whatever point it ends on. The user's options win over `defaults` and the budget.
+
+        A solver that is a program of its own is ended at the window's cutoff, and `on_output` hears what it prints.
+        """
+        check_time()
+        if hasattr(self._solver, "_execute_command"):
+            self._solver._execute_command = partial(run_program, self._solver, on_output)
         options = dict(defaults)
         if self._facts.time_option and math.isfinite(seconds := budget.seconds_left):
             whole = self.family in ("glpk", "xpress")
@@ -80,10 +96,12 @@ class NamedSolver:
         if self._facts.gap_option:
             options[self._facts.gap_option] = budget.mip_gap
         try:
-            with _quiet():
+            with _quiet(), TempfileManager:  # or a solve that is ended would leave its files
                 results = self._solver.solve(model, options=options | self._options, load_solutions=False)
                 if loaded := len(results.solution) > 0 and str(results.solver.status) != "error":
                     model.solutions.load_from(results)
+        except OutOfTimeError:
+            raise
         except Exception as error:  # each interface has errors of its own
             raise SolveError(f'The solver "{self.name}" failed: {error}') from error
         condition = str(results.solver.termination_condition)

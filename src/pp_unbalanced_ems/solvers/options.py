@@ -3,9 +3,9 @@
 import math
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pydantic import Field
 
@@ -38,12 +38,15 @@ class Solver(Parameters):
 
 
 @dataclass(frozen=True)
-class _Clock:
+class Clock:
     deadline: float = math.inf  # a search starts nothing new after it
     cutoff: float = math.inf  # whatever still runs is ended
 
+    def shifted(self, seconds: float) -> "Clock":
+        return Clock(self.deadline + seconds, self.cutoff + seconds)
 
-_clock: ContextVar[_Clock | None] = ContextVar("clock", default=None)
+
+_clock: ContextVar[Clock | None] = ContextVar("clock", default=None)
 
 
 @contextmanager
@@ -54,21 +57,53 @@ def timing(solver: Solver, reserved_s: float = 0.0) -> Iterator[None]:
         return
     # The reserve is a guess, which must not leave the search without a chance.
     deadline = time.monotonic() + max(solver.time_limit_s - reserved_s, solver.time_limit_s / 2)
-    token = _clock.set(_Clock(deadline, deadline + _GRACE * solver.time_limit_s))
+    token = _clock.set(Clock(deadline, deadline + _GRACE * solver.time_limit_s))
     try:
         yield
     finally:
         _clock.reset(token)
 
 
+@contextmanager
+def portion(share: float) -> Iterator[None]:
+    """Brings the deadline forward to this share of the time left. A search with no schedule by then still goes on."""
+    clock = _clock.get()
+    token = _clock.set(clock and replace(clock, deadline=_part_way(clock.deadline, share)))
+    try:
+        yield
+    finally:
+        _clock.reset(token)
+
+
+def clock_to_send() -> Clock | None:
+    """The running clock by the time of day, which other processes share."""
+    clock = _clock.get()
+    return clock and clock.shifted(time.time() - time.monotonic())
+
+
+@contextmanager
+def received_clock(sent: Clock | None) -> Iterator[None]:
+    token = _clock.set(sent and sent.shifted(time.monotonic() - time.time()))
+    try:
+        yield
+    finally:
+        _clock.reset(token)
+
+
+def untimed() -> AbstractContextManager[None]:
+    """For work that has to be finished, however late it is."""
+    return received_clock(None)
+
+
 def seconds_to_cutoff() -> float:
     """The longest that a step may still take."""
-    return max((_clock.get() or _Clock()).cutoff - time.monotonic(), 0.0)
+    return max((_clock.get() or Clock()).cutoff - time.monotonic(), 0.0)
 
 
-def check_time() -> None:
+def check_time(leeway_s: float = 0.0) -> None:
     """Raises `OutOfTimeError` past the cutoff. It is cheap enough for any loop."""
-    if not seconds_to_cutoff():
+    clock = _clock.get()
+    if clock is not None and time.monotonic() >= clock.cutoff + leeway_s:
         raise OutOfTimeError
 
 
@@ -84,9 +119,26 @@ class Budget:
     def of(cls, solver: Solver, default_gap: float = 2e-5) -> "Budget":
         gap = default_gap if solver.mip_gap is None else solver.mip_gap
         insists = solver.mip_gap is not None or solver.time_limit_s is not None
-        clock = _clock.get() or _Clock(time.monotonic() + (solver.time_limit_s or math.inf))
+        clock = _clock.get() or Clock(time.monotonic() + (solver.time_limit_s or math.inf))
         return cls(gap, clock.deadline, insists)
 
     @property
     def seconds_left(self) -> float:
         return max(self.deadline - time.monotonic(), 0.0)
+
+    @property
+    def is_timed(self) -> bool:
+        return math.isfinite(self.deadline)
+
+    def portion(self, share: float) -> "Budget":
+        """With this share of the time left, so that there is some for what follows."""
+        return replace(self, deadline=_part_way(self.deadline, share))
+
+    def until_cutoff(self, reserved_s: float = 0.0) -> "Budget":
+        """For a solve that is of no use unless it finishes. A little is left to read its answer."""
+        return replace(self, deadline=time.monotonic() + 0.9 * (seconds_to_cutoff() - reserved_s))
+
+
+def _part_way(deadline: float, share: float) -> float:
+    now = time.monotonic()
+    return min(now + share * (deadline - now), deadline)

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..feeder.arrays import IntArray, RealArray
+from .options import check_time
 from .program import Program, row_of_entries, widened
 
 _DIRECTIONS = 8  # of each bowl that get tangents of their own; the rest of it shares one
@@ -22,6 +23,7 @@ class OuterApproximation:
         reach = np.where(program.upper > program.lower, np.minimum(program.upper - program.lower, program.scale), 0)
         leading, self._rests = [sp.csr_array((0, count))], []
         for bowl in program.bowls:
+            check_time()
             sizes = reach[bowl.columns]
             weights, directions = np.linalg.eigh(bowl.matrix * np.outer(sizes, sizes))
             chosen = np.flatnonzero(weights > 1e-6 * program.cost_scale)[-_DIRECTIONS:]

@@ -15,10 +15,14 @@ _in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
 
 def usable_cores() -> int:
     """Those that this process may run on, within its container's quota. 1 in a worker, whose peers have the rest."""
-    if _in_worker.get():
+    if is_worker():
         return 1
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(math.ceil(min(allowed, _quota_cores())), 1)
+
+
+def is_worker() -> bool:
+    return _in_worker.get()
 
 
 @contextmanager

@@ -13,7 +13,9 @@ from ..feeder.arrays import RealArray
 from ..model.case import Carry
 from ..model.objective import TERMS
 from ..parameters import Count, Name, Parameters
+from ..solvers.options import portion
 from .checkpoint import Checkpoint
+from .clock import window_clock
 from .rolling import Span
 from .stochastic import Decision, Goal, Outlook, decide
 from .workers import Workers
@@ -64,7 +66,9 @@ class Tracer:
         They may repeat or dominate each other. One that cannot be solved is left out with a warning.
         """
         first, second = self.pareto.objectives
-        alone = self._solve("alone", [Goal({first: 1.0}), Goal({second: 1.0})], must=True)
+        inner = [share for share in positions if 0 < share < 1]
+        with portion(2 / (4 + len(inner))):
+            alone = self._solve("alone", [Goal({first: 1.0}), Goal({second: 1.0})], must=True)
         values = self.values(alone)
         ranges = np.array([values[1, 0] - values[0, 0], values[0, 1] - values[1, 1]])
         settled = ranges <= _SAME_SIZE * np.abs(values).max(axis=0) + 1e-9
@@ -72,16 +76,17 @@ class Tracer:
             return [alone[0 if settled[1] else 1]]
         rate = float(ranges[0] / ranges[1])
         weights = {first: 1.0, second: _TIE_BREAK * rate}
-        ends = self._solve("end", [Goal(weights), Goal({first: _TIE_BREAK, second: rate})], must=True)
+        with portion(2 / (2 + len(inner))):
+            ends = self._solve("end", [Goal(weights), Goal({first: _TIE_BREAK, second: rate})], must=True)
         highest, lowest = self.values(ends)[:, 1].tolist()
-        inner = [share for share in positions if 0 < share < 1]
         if inner and highest - lowest <= _SAME_RANGE * ranges[1]:
             return ends[:1]
         goals = [Goal(weights, (second, highest + share * (lowest - highest))) for share in inner]
         return [*ends[: 0 in positions], *self._solve("point", goals), *ends[1 : 1 + (1 in positions)]]
 
     def knee(self) -> Decision:
-        points = self.trace(positions_of(self.pareto))
+        with window_clock(self.outlook.cases, self.span.kept):
+            points = self.trace(positions_of(self.pareto))
         kept = undominated(self.values(points))
         return points[kept[knee_of(self.values(points)[kept])]]
 

@@ -1,5 +1,6 @@
 """The two places that work can go: loky's processes on this machine, and a Dask cluster."""
 
+import signal
 import tempfile
 from concurrent.futures import CancelledError, Future
 from pathlib import Path
@@ -47,7 +48,8 @@ class LocalPool:
     def submit(self, published: tuple[str, Any], item: bytes) -> "Future[bytes]":
         from loky import BrokenProcessPool, get_reusable_executor
 
-        self._executor = get_reusable_executor(self.size, timeout=_IDLE_SECONDS)  # a new one, if the last has broken
+        # A new one, if the last has broken.
+        self._executor = get_reusable_executor(self.size, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c)
         try:
             return self._executor.submit(run_there, release(), *published, item)
         except BrokenProcessPool as error:
@@ -67,6 +69,11 @@ class LocalPool:
         if abort and self._executor is not None:
             self._executor.shutdown(wait=True, kill_workers=True)
         self._folder.cleanup()
+
+
+def _ignore_ctrl_c() -> None:
+    """A terminal sends it to the workers too, and each would print a traceback. Their parent ends them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 class DaskPool:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..devices.window import Window
-from ..errors import InfeasibleError
+from ..errors import InfeasibleError, SolveError
 from ..model.case import Carry, Case
 from ..model.window_model import WindowModel
 
@@ -38,6 +38,8 @@ def solve_relaxing(
             solved, working = attempt(step), step
         except InfeasibleError:
             failing = step
+        except SolveError:  # such as for lack of time: the schedule under wider caps still holds
+            break
     return solved
 
 

@@ -13,8 +13,8 @@ from ..model.plan import Plan
 from ..model.window_model import WindowModel
 from ..parameters import Count, Parameters, Positive
 from ..profiles.table import Profiles
-from ..solvers.options import timing
 from .checkpoint import Checkpoint, Folder
+from .clock import window_clock
 from .fingerprint import fingerprint
 from .relaxing import solve_relaxing
 from .workers import Workers
@@ -63,7 +63,7 @@ def solve_window(
 ) -> tuple[WindowModel, list[str]]:
     """The solved model, and what it breaks. Every strategy solves its windows through this."""
     # A model is thousands of small objects, each of which would count towards a full collection.
-    with timing(case.solver), PauseGC():
+    with window_clock([case], window.length), PauseGC():
         return solve_relaxing(case, window, carry, before, allow_violations)
 
 

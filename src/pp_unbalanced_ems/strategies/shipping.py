@@ -20,6 +20,7 @@ import cloudpickle
 from threadpoolctl import threadpool_limits
 
 from ..errors import InputError
+from ..solvers.options import portion, received_clock
 from ..solvers.threads import as_worker
 
 _PACKAGE = __name__.partition(".")[0]
@@ -91,7 +92,10 @@ def run_here(function: Callable[[Any, Any], Any], shared: Any, item: Any) -> Any
 
 
 def run_there(senders_release: str, job_label: str, job: bytes | Path, item: bytes) -> bytes:
-    """A worker's side. `job` is the packed function and what its calls share, or a file that holds them."""
+    """A worker's side. `job` is the packed function and what its calls share, or a file that holds them.
+
+    `item` comes with the sender's clock, and its share of the time left on that.
+    """
     if release() != senders_release:
         raise InputError(f"A worker has pp-unbalanced-ems {release()}. Install {senders_release} there, as here.")
     with _one_at_a_time, as_worker(), warnings.catch_warnings(record=True) as caught:
@@ -103,7 +107,9 @@ def run_there(senders_release: str, job_label: str, job: bytes | Path, item: byt
             except ImportError as error:
                 raise InputError(f"A worker lacks a package that the study uses: {error}. Install it there.") from None
         function, shared = _unpacked[job_label]
-        answer = run_here(function, shared, pickle.loads(item))
+        unpacked, clock, share = pickle.loads(item)
+        with received_clock(clock), portion(share):
+            answer = run_here(function, shared, unpacked)
         return pack((answer, list(dict.fromkeys((str(note.message), note.category) for note in caught))))
 
 

@@ -18,12 +18,15 @@ from ..model.objective import Objective, term_expression, term_values
 from ..model.plan import Plan
 from ..model.window_model import WindowModel
 from ..parameters import Count, Name, NonNegative, Parameters, Share
+from ..solvers.options import portion
 from .checkpoint import Checkpoint
+from .clock import window_clock
 from .rolling import Span, carry_out, solve_window
 from .workers import Workers
 
 _TIE_BREAK = 1e-4  # the least weight of the expected value, without which the good scenarios would have no optimum
 _CAP_SLACK = 1e-6
+_COMMITTING_SHARE = 0.5  # of a window's time; the dispatches have the rest
 
 
 class Stochastic(Parameters):
@@ -89,9 +92,11 @@ def decide(
 ) -> Decision:
     """Each dispatch is solved again by itself: an unlikely scenario counts for little in the joint model."""
     workers, store, name = workers or Workers(1), store or Checkpoint(), f"from-{span.start}"
-    (commitment,) = store.map(workers, _commit, outlook, {f"{name}-commitment": (span, carries, goal)})
-    items = {f"{name}-scenario-{k}": (k, span, carry, goal, commitment) for k, carry in enumerate(carries)}
-    plans, after, values = zip(*store.map(workers, _dispatch, outlook, items, on_dispatch), strict=True)
+    with window_clock(outlook.cases, span.kept):
+        with portion(_COMMITTING_SHARE):
+            (commitment,) = store.map(workers, _commit, outlook, {f"{name}-commitment": (span, carries, goal)})
+        items = {f"{name}-scenario-{k}": (k, span, carry, goal, commitment) for k, carry in enumerate(carries)}
+        plans, after, values = zip(*store.map(workers, _dispatch, outlook, items, on_dispatch), strict=True)
     return Decision(plans, after, expected(outlook, values))
 
 

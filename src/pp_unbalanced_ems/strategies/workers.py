@@ -1,6 +1,7 @@
 """The one way to run independent solves: in this process, in local processes, or on a Dask cluster."""
 
 import logging
+import math
 import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from ..errors import InputError, SolveError
+from ..solvers.options import check_time, clock_to_send, portion
 from .pools import DaskPool, LocalPool, Pool
 from .shipping import pack, run_here, unpack_answer
 
@@ -23,6 +25,8 @@ _WORTH_SECONDS = 10.0  # of work, against the seconds that a process takes to im
 _TOO_SHORT_SECONDS = 0.02  # a call that takes less than its journey
 _AHEAD = 4  # items for each worker that may be under way or waiting their turn, which bounds the memory
 _MOST_LOSSES = 3
+_POLL_SECONDS = 0.05
+_RETURN_SECONDS = 0.2  # for a worker that stopped at the cutoff to send back what it has
 
 
 class Workers:
@@ -48,9 +52,9 @@ class Workers:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         if self._pool is not None:
-            self._pool.close(abort=self._busy)
+            self._pool.close(abort=self._busy or isinstance(error, KeyboardInterrupt))
 
     def map(
         self,
@@ -64,6 +68,7 @@ class Workers:
 
         `shared` travels once to each worker, which keeps it between maps, so a call must not change it. `on_done` is
         told each item's place and answer as soon as that is known. `seconds_each` is a guess until one is timed.
+        The items share what is left of a window's clock, if one runs.
         """
         listed, spent = list(items), 0.0
         for k, item in enumerate(listed):
@@ -72,7 +77,8 @@ class Workers:
                 yield from self._map_there(job, listed, k, on_done)
                 return
             started = time.perf_counter()
-            answer = run_here(function, shared, item)
+            with portion(1 / (len(listed) - k)):
+                answer = run_here(function, shared, item)
             seconds = time.perf_counter() - started
             spent += seconds
             self._seconds_here += seconds * (len(listed) > 1)  # only what could have been spread
@@ -110,13 +116,19 @@ class Workers:
         published, sent, losses = pool.publish(job), first, np.zeros(len(items), dtype=int)
         running: dict[Future[bytes], int] = {}
         outcomes: dict[int, tuple[Any, BaseException | None]] = {}
+
+        def send(k: int) -> None:
+            share = 1 / math.ceil((len(items) - k) / pool.size)
+            running[pool.submit(published, pack((items[k], clock_to_send(), share)))] = k
+
         try:
             for turn in range(first, len(items)):
                 while turn not in outcomes:
                     while sent < min(turn + _AHEAD * pool.size, len(items)):
-                        running[pool.submit(published, pack(items[sent]))], sent = sent, sent + 1
+                        send(sent)
+                        sent += 1
                     self._busy = True
-                    for future in wait(running, return_when=FIRST_COMPLETED).done:
+                    for future in _first_done(running):
                         k, (answer, error) = running.pop(future), _outcome(future)
                         if error is not None and pool.can_retry(error):
                             losses[k] += 1
@@ -125,7 +137,7 @@ class Workers:
                                     f"A worker process ended unasked {_MOST_LOSSES} times, perhaps for lack of memory. "
                                     "Use fewer workers."
                                 )
-                            running[pool.submit(published, pack(items[k]))] = k
+                            send(k)
                             continue
                         outcomes[k] = answer, error
                         if error is None and on_done is not None:
@@ -138,6 +150,13 @@ class Workers:
         finally:
             for future in running:
                 pool.withdraw(future)
+
+
+def _first_done(running: Iterable["Future[bytes]"]) -> set["Future[bytes]"]:
+    """A worker keeps to the clock that it was sent, but only once it has started."""
+    while not (done := wait(running, _POLL_SECONDS, FIRST_COMPLETED).done):
+        check_time(_RETURN_SECONDS)
+    return done
 
 
 def _outcome(future: "Future[bytes]") -> tuple[Any, BaseException | None]:

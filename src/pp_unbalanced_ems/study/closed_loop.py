@@ -31,6 +31,7 @@ from ..results.schedule import Schedule
 from ..results.tables import setpoint_table
 from ..solvers.options import Solver
 from ..strategies.checkpoint import Checkpoint, Folder
+from ..strategies.clock import window_clock
 from ..strategies.realising import Plant
 from ..strategies.rolling import note_stop, solve_window
 from .loop_state import Record, read_state, without_voltages, write_state
@@ -164,11 +165,12 @@ class ClosedLoop:
 
     def _solve(self, case: Case, window: Window, carry: Carry, disturbed: bool) -> tuple[WindowModel, list[str]]:
         """Once events may have put a battery's final charge out of reach, that alone does not stop the loop."""
-        if disturbed and any(isinstance(placed.device, Storage) for placed in case.placed):
-            with suppress(InfeasibleError):
-                return solve_window(case, window, carry, False, self._model)
-            window = replace(window, lenient=True)
-        return solve_window(case, window, carry, self._allow_violations, self._model)
+        with window_clock([case], self._control):
+            if disturbed and any(isinstance(placed.device, Storage) for placed in case.placed):
+                with suppress(InfeasibleError):
+                    return solve_window(case, window, carry, False, self._model)
+                window = replace(window, lenient=True)
+            return solve_window(case, window, carry, self._allow_violations, self._model)
 
     def _result(self, stopped: str | None) -> ClosedLoopResult:
         started = time.perf_counter() - sum(record.tally.seconds for record in self._records)

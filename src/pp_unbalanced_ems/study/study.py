@@ -29,6 +29,7 @@ from ..results.result import Result
 from ..solvers.options import Solver
 from ..strategies.admm.options import Admm
 from ..strategies.admm.windows import coordinate
+from ..strategies.clock import window_clock
 from ..strategies.pareto import Knee, Pareto
 from ..strategies.rolling import Horizon, note_stop, roll
 from ..strategies.stochastic import Stochastic
@@ -165,7 +166,9 @@ class Study(ResolvedStudy):
             raise refusal_of_admm("extend()" if self._extensions else "a model from build()")
         if model is not None:
             built = self._built(model, formulation, solver)
-            return self._result(built.case, built.plan(built.window.length, built.solve(allow_violations)), started)
+            with window_clock([built.case], built.window.length):
+                faults = built.solve(allow_violations)
+            return self._result(built.case, built.plan(built.window.length, faults), started)
         if self._actual is not None:
             return ClosedLoop(self, None, formulation, solver, allow_violations).run(progress, checkpoint)
         with Workers(workers, scheduler) as pool:

@@ -13,6 +13,7 @@ from ...feeder.loads import DROPOUT_STEEPNESS
 from ...feeder.powerflow import OperatingPoints
 from ...feeder.quantities import Power, Quantities, Quantity
 from ...solvers.delegation import linear_expressions
+from ...solvers.options import check_time
 from ..base import Problem
 from ..circuit import Circuits
 from ..explicit import Link
@@ -32,15 +33,13 @@ class Equations:
         states = flow.states(points.voltages, points.settings)
         unknowns = [circuit.unknowns(state).tolist() for circuit, state in zip(self._circuits, states.T, strict=True)]
         index = [(k, t) for t in problem.periods for k in range(len(unknowns[t]))]
-        block.real = pyo.Var(index, initialize=lambda _, k, t: unknowns[t][k].real)
-        block.imag = pyo.Var(index, initialize=lambda _, k, t: unknowns[t][k].imag)
-        self._parts = [
-            [v[k, t] for v in (block.real, block.imag) for k in range(len(z))] for t, z in enumerate(unknowns)
-        ]
+        block.real, block.imag = pyo.Var(index, dense=False), pyo.Var(index, dense=False)
+        self._parts: list[list[Any]] = []  # by period, the real parts and then the imaginary ones
         block.current_balance, block.limits, block.links = (pyo.ConstraintList() for _ in range(3))
         self.ranges = load_ranges(problem, points.voltages)
         self._load_squares: list[list[Any]] = []
         for t in problem.periods:
+            self._add_unknowns(t, unknowns[t])
             self._add_current_balance(t)
 
     def states(self) -> ComplexArray:
@@ -65,6 +64,7 @@ class Equations:
         for t in self._problem.periods:
             squares = [re**2 + im**2 for re, im in self._of_state(limits.quantities.phasors, t)]
             for k, (limit, upper) in enumerate(zip(limits.limits, limits.upper[:, t].tolist(), strict=True)):
+                check_time()
                 slack = 0.0 if slacks is None else slacks[int(limits.family[k]), t]
                 (first, second), bound = limits.at[k], limit.sign * upper
                 if not np.isfinite(upper):
@@ -86,8 +86,15 @@ class Equations:
             lowest, highest = loads.span_pu(k, int(self.ranges[k, t]))
             self._block.limits.add(((lowest + _INSIDE_PU) ** 2, self._load_squares[t][k], (highest - _INSIDE_PU) ** 2))
 
+    def _add_unknowns(self, t: int, first_values: Sequence[complex]) -> None:
+        real, imag = ([part[k, t] for k in range(len(first_values))] for part in (self._block.real, self._block.imag))
+        for re, im, value in zip(real, imag, first_values, strict=True):
+            re.value, im.value = value.real, value.imag
+        self._parts.append(real + imag)
+
     def _phasors(self, matrix: sp.csr_array, constants: ComplexArray, t: int) -> list[Phasor]:
         """matrix @ unknowns + constants."""
+        check_time()
         whole = sp.hstack([matrix, 1j * matrix, sp.csr_array(constants[:, None])], format="csr")
         real, imag = (linear_expressions(part, self._parts[t]) for part in (whole.real, whole.imag))
         return list(zip(real, imag, strict=True))
@@ -121,6 +128,7 @@ class Equations:
             currents.append((g * re + b * im, g * im - b * re))
         by_port = circuit.by_port
         for row, (re, im) in enumerate(self._phasors(circuit.matrix, circuit.by_conductor @ circuit.driven, t)):
+            check_time()
             span = slice(by_port.indptr[row], by_port.indptr[row + 1])
             for port, sign in zip(by_port.indices[span].tolist(), by_port.data[span].real.tolist(), strict=True):
                 re, im = re + sign * currents[port][0], im + sign * currents[port][1]

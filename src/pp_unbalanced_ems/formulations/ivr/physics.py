@@ -1,6 +1,8 @@
 """Solves the nonlinear program. Integers are relaxed, then chosen and fixed."""
 
 import logging
+import re
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,8 +19,9 @@ from ...solvers.compiler import beyond_convex
 from ...solvers.conflicts import find_conflicts
 from ...solvers.mixed import relative_gap, solve_mixed
 from ...solvers.named import NamedSolver
-from ...solvers.options import Budget, Solver
+from ...solvers.options import Budget, OutOfTimeError, Solver, portion, seconds_to_cutoff
 from ...solvers.program import row_sizes
+from ...solvers.progress import report_round
 from ...solvers.rounding import rounded
 from ..base import ConflictError, Formulation, Multipliers, OwnFlows, Physics, Problem, Solution
 from ..explicit import PENALTY, TOLERANCE_PU, ExplicitPhysics, Start, broken_constraints, fixed
@@ -30,6 +33,9 @@ _INTERIOR_POINT = {"tol": 1e-7, "max_iter": 400, "nlp_scaling_method": "user-sca
 _MOST_LAW_CHANGES = 8
 _SAME_POWER_PU = 1e-7
 _SLACK_PU = 0.01  # a typical one
+_CHOOSING_SHARE = 0.5  # of the time left; the rest is for the nonlinear program under those integers
+_WRITING = 1.5  # how long Pyomo takes to write the equations for a solver, against the time to build them
+_ITERATION = re.compile(r"^ *(\d+)r? +(-?\d\.\d+e[+-]?\d+) +(\d\.\d+e[+-]?\d+) ", re.MULTILINE)  # in Ipopt's log
 
 
 class IVR(Formulation):
@@ -146,7 +152,9 @@ class _IVRPhysics(ExplicitPhysics):
             return nearest, 0.0
 
         # The guide's integers first. It sees only the convex constraints, so the nearest whole values come next.
-        guide, choices = self.guide(model, solver), []
+        with portion(_CHOOSING_SHARE):
+            guide = self.guide(model, solver)
+        choices: list[_Found] = []
         for choice in range(1 if is_all else 2):
             if choice:
                 nearest.load()
@@ -154,11 +162,17 @@ class _IVRPhysics(ExplicitPhysics):
             try:
                 with fixed(whole):
                     choices.append(self._feasible(model, start))
+            except OutOfTimeError:
+                if not choices:
+                    raise
+                choices = [replace(found, optimal=False) for found in choices]
             except (ConflictError, SolveError):
                 if is_all or (choice and not choices):
                     raise
         best = min(choices, key=lambda found: found.merit)
         gap = relative_gap(best.merit, relaxed.merit, program)
+        if not guide.converged and (best.gives_way or self._budget.is_timed):  # other integers may do better
+            best = replace(best, optimal=False)
         return best, min(gap, guide.mip_gap) if is_all else gap
 
     def _whole_at_the_same_powers(self, start: Start) -> tuple[RealArray, bool]:
@@ -181,7 +195,8 @@ class _IVRPhysics(ExplicitPhysics):
         for loose in (False, True):
             found = self._with_true_laws(model, start, 1.0, loose, integers)
             if found is not None and found.gives_way:
-                found = self._with_true_laws(model, start, 100.0, loose, integers) or found
+                stiffer = self._with_true_laws(model, start, 100.0, loose, integers)
+                found = stiffer or replace(found, optimal=False)
             if found is not None:
                 found.load()
                 return found
@@ -230,6 +245,7 @@ class _IVRPhysics(ExplicitPhysics):
         variables = list(model.component_data_objects(pyo.Var))
         objective = next(model.component_data_objects(pyo.Objective, active=True))
         block = self.block.equations = pyo.Block()
+        started = time.monotonic()
         try:
             equations = Equations(block, self.problem, self.circuits, points)
             equations.pin_loads(pinned)
@@ -245,14 +261,17 @@ class _IVRPhysics(ExplicitPhysics):
             penalty += stiffness * PENALTY * program.cost_scale * sum(block.loose.values())
             block.merit = pyo.Objective(expr=int(objective.sense) * objective.expr + penalty)
             objective.deactivate()
+            budget = self._solvers_budget(_WRITING * (time.monotonic() - started), integers)
             with _suffixes(model, _scaling(start, block), duals=not integers) as duals:
                 tuned = self._named.family in ("pounce", "ipopt")
-                outcome = self._named.run(model, self._budget, _INTERIOR_POINT if tuned else {})
+                outcome = self._named.run(model, budget, _INTERIOR_POINT if tuned else {}, _report_iteration)
             self._rounds += 1
             _log.debug("ivr: %s, merit %s", outcome.message, pyo.value(block.merit, exception=False))
             if outcome.status != "optimal" and (outcome.status != "stopped" or broken_constraints(model, 1e-6)):
-                if not self._budget.seconds_left:
-                    raise SolveError(f'The solver "{self._named.name}" found no feasible point within time_limit_s.')
+                if not budget.seconds_left:
+                    raise OutOfTimeError(
+                        f'The solver "{self._named.name}" found no feasible point within time_limit_s.'
+                    )
                 return None
 
             states, weights = equations.states(), np.zeros((limits.quantities.count, len(periods)))
@@ -280,6 +299,19 @@ class _IVRPhysics(ExplicitPhysics):
         finally:
             objective.activate()
             self.block.del_component(block)
+
+    def _solvers_budget(self, writing_s: float, integers: bool) -> Budget:
+        """Pyomo's writer cannot be stopped, so it starts only if it will end in time."""
+        if seconds_to_cutoff() < writing_s:
+            raise OutOfTimeError(
+                'The ivr model is too large to solve within time_limit_s. Raise that, or use formulation="sequential".'
+            )
+        return self._budget if integers else self._budget.until_cutoff(writing_s)
+
+
+def _report_iteration(printed: str) -> None:
+    for number, objective, violation in _ITERATION.findall(printed):
+        report_round(int(number), float(objective), float(violation))
 
 
 def _values(start: Start) -> RealArray:

@@ -14,6 +14,7 @@ from ...feeder.powerflow import OperatingPoints
 from ...feeder.quantities import Magnitude, Power, Quantities, Quantity
 from ...feeder.voltages import between
 from ...parameters import Count
+from ...solvers.options import check_time
 from ..base import Formulation, OwnFlows, Physics, Problem
 from ..circuit import Circuits
 from ..explicit import Start
@@ -69,16 +70,11 @@ class LinearNetwork:
         no_loads = {key: NoLoad.of(problem.flow, settings) for key, settings in by_settings.items()}
         self._no_loads = [no_loads[settings.tobytes()] for settings in points.settings.T]
         self.estimates = problem.flow.states(points.voltages, points.settings)
-        self.periods = [
-            LinearPeriod(
-                start.plant,
-                start.point,
-                t,
-                circuits.at(points.settings[:, t]),
-                formulation.about(problem, points, t, no_load),
-            )
-            for t, no_load in enumerate(self._no_loads)
-        ]
+        self.periods: list[LinearPeriod] = []
+        for t, no_load in enumerate(self._no_loads):
+            check_time()
+            about = formulation.about(problem, points, t, no_load)
+            self.periods.append(LinearPeriod(start.plant, start.point, t, circuits.at(points.settings[:, t]), about))
         self._gauges = Quantities(self.feeder, [_gauge(self.feeder, node) for node in range(len(self.feeder.nodes))])
         self.fans = [self.fans_of(self.limits.quantities, t) for t in problem.periods]
         # A quantity that a limit holds up, or an equation holds, cannot choose its plane: it keeps the estimate's.

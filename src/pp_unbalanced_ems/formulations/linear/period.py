@@ -13,6 +13,7 @@ from ...feeder.arrays import ComplexArray, IntArray, RealArray
 from ...feeder.jacobian import factorise
 from ...feeder.powerflow import PowerFlow
 from ...feeder.quantities import Quantities
+from ...solvers.options import check_time
 from ..circuit import Circuit
 from ..sequential.plant import Plant, Point
 from .planes import Fans
@@ -27,6 +28,7 @@ class NoLoad:
 
     @classmethod
     def of(cls, flow: PowerFlow, settings: RealArray) -> "NoLoad":
+        check_time()
         feeder, matrices = flow.feeder, flow.matrices(settings)
         # A shunt on a neutral or an ungrounded phase holds that voltage, and has to stay.
         held = np.append(np.isin(feeder.nodes.number, (1, 2, 3)) & ~feeder.ungrounded, True)
@@ -105,6 +107,7 @@ class LinearPeriod:
 
     def eliminated(self, rows: sp.csr_array) -> RealArray:
         """Real rows on y, as dense rows on the controls and one."""
+        check_time()
         adjoints = self._factors.solve(rows[:, : self.unknowns].toarray().T, trans="T")
         return rows[:, self.unknowns :].toarray() - (self._given.T @ adjoints).T
 

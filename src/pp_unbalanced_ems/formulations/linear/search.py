@@ -14,12 +14,14 @@ from ...solvers.convex import solve_convex
 from ...solvers.mixed import relative_gap, solve_mixed
 from ...solvers.options import Budget
 from ...solvers.program import Answer, widened
+from ...solvers.progress import report_round
 from ..base import ConflictError
 from ..explicit import PENALTY, TOLERANCE_PU, Link
 from .network import LinearNetwork
 from .rows import check_only_capped, link_rows, with_polygons
 
 _MOST_ROUNDS = 200
+_TREES_SHARE = 0.8  # of the time left: a choice may break limits that the program does not hold yet
 _CANDIDATES = 120
 _PARALLEL = 0.9999
 _SLACK_PU = 0.01  # a typical one
@@ -85,7 +87,10 @@ class LazySearch:
         known = None
         for _ in range(_MOST_ROUNDS):
             self.rounds += 1
-            answer = solve_convex(self._program) if budget is None else solve_mixed(self._program, budget, known)
+            if budget is None:
+                answer = solve_convex(self._program)
+            else:
+                answer = solve_mixed(self._program, budget.portion(_TREES_SHARE), known)
             if answer is None:
                 self._loosen_links()
             elif self._add_broken_limits(answer.x):
@@ -167,8 +172,10 @@ class LazySearch:
 
     def _add_broken_limits(self, x: RealArray) -> bool:
         network, blocks, uppers, first = self._network, [], [], len(self._program.row_lower)
+        worst_pu = 0.0
         for t, y in enumerate(self._solved(x)):
             excess, planes = network.excess(t, y)
+            worst_pu = excess.max(initial=worst_pu)
             slacks = self._slacks[network.limits.family * self._periods + t]
             broken = np.flatnonzero(excess - x[slacks] > TOLERANCE_PU / 4)
             broken = broken[np.argsort(-excess[broken])]
@@ -185,6 +192,7 @@ class LazySearch:
                 self._limit_rows[t, k, *planes[k].tolist()], first = first, first + 1
             blocks.append(self._rows(t, dense[kept, :-1], slacks[broken[kept]]))
             uppers.append((upper - dense[:, -1])[kept])
+        report_round(self.rounds, self._compiled.program.objective(x[: self._own]), worst_pu)
         if blocks:
             rows, upper = widened(sp.vstack(blocks, format="csr"), len(self._program.cost)), np.hstack(uppers)
             self._program = self._program.with_rows(rows, np.full(len(upper), -np.inf), upper)

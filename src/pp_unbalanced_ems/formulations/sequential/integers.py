@@ -1,13 +1,14 @@
 """Integer decisions: choose them on the local model, fix them, converge, and repeat while they change."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ...feeder.arrays import BoolArray, RealArray
 from ...solvers.mixed import relative_gap, solve_mixed
-from ...solvers.options import Budget
+from ...solvers.options import Budget, OutOfTimeError
 from ...solvers.program import Answer, Program
 from ...solvers.rounding import rounded
 from .iteration import Iterate, Search
@@ -18,6 +19,7 @@ _EDGE_PU = 1e-4
 _MENDABLE_PU = 2e-3  # an excess that the devices are left to make up for
 _MOST_SCREENINGS = 10
 _ROUGH_GAP = 1e-3  # will do while the model may still lack limits
+_FIRST_SHARE, _LATER_SHARE = 0.4, 0.75  # of the time left, for a choice: it is no schedule until it has converged
 _REACH_STEPS = 2  # a local model says little about a tap further away: regulators in series multiply
 
 
@@ -52,8 +54,13 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
         return found[key]
 
     for _ in range(_MOST_CHOICES):
-        answer = _choose(search, current, best() if found else None, leeway_pu, held)
-        about, current = current, visit(current, answer)
+        try:
+            answer = _choose(search, current, best() if found else None, leeway_pu, held)
+            about, current = current, visit(current, answer)
+        except OutOfTimeError:
+            if not found:
+                raise
+            break
         # A model's bound is no better than the model, whose error shows at the choice that it made.
         error, seen = abs(search.merit(current) - answer.objective), current is best()
         if about is best() or (seen and id(current) not in bounds):
@@ -65,11 +72,12 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
             continue
         # Where the search gave up on an accurate model, it would give up on the next one too.
         gave_up = relative_gap(answer.objective, answer.bound, program) > aim
-        stuck = gave_up and seen and error < 0.1 * (answer.objective - answer.bound)
-        if current is about or stuck or gap() <= budget.mip_gap:
+        stuck = gave_up and not budget.is_timed and seen and error < 0.1 * (answer.objective - answer.bound)
+        if (current is about and not (gave_up and budget.is_timed)) or stuck or gap() <= budget.mip_gap:
             about, known, leeway_pu = best(), len(found), 0.0
-            while doubts and len(found) == known and budget.seconds_left:
-                current = visit(about, _choose(search, about, about, doubts.pop(0), held))
+            with suppress(OutOfTimeError):
+                while doubts and len(found) == known and budget.seconds_left:
+                    current = visit(about, _choose(search, about, about, doubts.pop(0), held))
             if len(found) == known:
                 break
     return replace(best(), converged=best().converged and gap() <= aim), gap()
@@ -92,7 +100,8 @@ def _choose(search: Search, about: Iterate, best: Iterate | None, leeway_pu: flo
     The model holds few of the limits, and a step can break any. So a choice is tried on the power flow, and made again
     with those that it broke, which join the (limits, periods) that are `held`.
     """
-    budget, known = search.budget, None if best is None else best.point.x
+    budget = search.budget.portion(_FIRST_SHARE if best is None else _LATER_SHARE)
+    known = None if best is None else best.point.x
     near = _near(search, about, best or about) if leeway_pu is None else search.program
     harmless_pu = (leeway_pu or 0.0) + (_MENDABLE_PU if _has_continuous_controls(search) else 2 * TOLERANCE_PU)
     rough = budget if budget.mip_gap >= _ROUGH_GAP else replace(budget, mip_gap=_ROUGH_GAP)

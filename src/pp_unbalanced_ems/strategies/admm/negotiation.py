@@ -18,7 +18,7 @@ from ...model.microgrids import Iteration, Negotiation
 from ...model.plan import Plan
 from ...model.window_model import WindowModel
 from ...solvers.conflicts import find_conflicts
-from ...solvers.options import Budget
+from ...solvers.options import Budget, OutOfTimeError, portion
 from ...solvers.piecewise import linearised
 from ..checkpoint import Checkpoint
 from ..rolling import Span, carry_out
@@ -34,6 +34,8 @@ from .penalty import Scales, adapted, overtime, rms
 
 _log = logging.getLogger(__name__)
 
+_RELAXED_SHARE, _AGREEING_SHARE = 0.2, 0.5  # of the time limit, by when each stage ends; the repair has the rest
+_STEP_SHARE = 0.15  # of the time left, for the operator's search in one iteration
 _RELAXED_LOOSENESS = 2.0
 _MOST_INERTIA = 30.0
 _WORST = 3.0  # tolerances, by which any one power may differ
@@ -81,6 +83,8 @@ class Negotiator:
         self._meter = Meter(case, self._operator, self._models)
         self._ends = np.cumsum([len(coupling.nodes) for coupling in case.couplings])
         self._scales = Scales.of(self._operator, options)
+        budget = Budget.of(case.solver)
+        self._relaxing, self._agreeing = budget.portion(_RELAXED_SHARE), budget.portion(_AGREEING_SHARE)
 
     def settle(self, store: Checkpoint, allow_violations: bool, tell: Callable[[float], object]) -> tuple[Plan, Carry]:
         """`tell` is given a guess at the share of the work that is done."""
@@ -91,15 +95,22 @@ class Negotiator:
             standing = self._iterate(standing)
             store.save(name, standing)
             tell(len(standing.iterations) / (len(standing.iterations) + 30))
+            if not self._agreeing.seconds_left:
+                break
         if standing.iterations[-1].stage == "relaxed":
             standing = self._with_offers(replace(standing, whole=True), standing.prices)
         if self._operator.solved is None or not standing.agreed:
             self._ask(standing)
         # A band that the operator cannot keep proves nothing: the microgrid might, by other means.
         priced, unsolvable = self._operator.solved, self._operator.faults * bool(np.isnan(standing.bands).all())
+        assert priced is not None and priced.solution is not None
+        if self._agreeing.is_timed and not priced.solution.converged:
+            unsolvable = []
         if unsolvable and not allow_violations:
             raise InfeasibleError(f"Whatever the microgrids exchange: {' '.join(unsolvable)}")
         whole, faults, repaired = self._repair(standing, 0 if unsolvable else _MOST_REPAIRS)
+        if faults and not allow_violations and not Budget.of(self._case.solver).seconds_left:
+            raise OutOfTimeError("ADMM found no exchanges that keep the limits within time_limit_s.")
         plan, after = carry_out(whole, faults, self._span)
         prices = [
             np.where(cut_off(self._case, own.coupling, own.window), complex(np.nan, np.nan), p + 1j * q)[
@@ -109,7 +120,6 @@ class Negotiator:
         ]
         failure = self._failure(standing, bool(faults) and not unsolvable)
         record = Negotiation(self._span.start, repaired.iterations, prices, failure)
-        assert priced is not None
         # With integers, agreement proves no bound on the optimum.
         return replace(_priced_as(plan, priced), converged=False, mip_gap=np.inf, negotiations=[record]), after
 
@@ -140,7 +150,7 @@ class Negotiator:
         close_enough = self._scales.reached(iterations, now.prices, 1.0 if now.whole else _RELAXED_LOOSENESS)
         worst_kva = float(np.abs(now.asked - now.offered).max())  # a mean would hide one unit that has yet to start
         # The relaxation only finds prices to start from, and must leave iterations for the rest.
-        long_enough = len(iterations) >= self._options.max_iterations // 3
+        long_enough = len(iterations) >= self._options.max_iterations // 3 or not self._relaxing.seconds_left
         penalty, strain = adapted(now.penalty, now.strain, apart, moved, now.prices, self._scales, iterations)
         return replace(
             now,
@@ -166,7 +176,7 @@ class Negotiator:
             self._operator.leash = (agreed, slack_kva * 2 ** max(done - 8, 0)) if done < rounds else None
             whole, faults = close(self._case, self._carry, self._operator, self._models, standing.answers, scales.price)
             _log.debug("closing: %s", faults)
-            if not faults or done == rounds:
+            if not faults or done == rounds or not Budget.of(self._case.solver).seconds_left:
                 break
             assert whole.solution is not None
             standing = self._metered(standing, whole)
@@ -199,7 +209,8 @@ class Negotiator:
 
     def _ask(self, standing: Standing, own_weight: float = 1.0) -> RealArray:
         terms = self._terms(standing.offered, standing.prices, standing)
-        return np.hstack(self._operator.ask(terms, self._meter.band_limits(standing.bands), own_weight))
+        with portion(_STEP_SHARE):
+            return np.hstack(self._operator.ask(terms, self._meter.band_limits(standing.bands), own_weight))
 
     def _with_offers(self, standing: Standing, prices: RealArray, finest_kva: float | None = None) -> Standing:
         terms, corrections = self._terms(standing.asked, prices, standing), self._each(standing.corrections)
@@ -244,7 +255,10 @@ class Negotiator:
         if standing.agreed:
             problem = "ADMM agreed on the exchanges, but its last step found none that keep every limit"
             return f'{problem}, in the window from {since}. Use coordination "central".' if broken else None
+        if not broken and not self._agreeing.seconds_left:
+            return None  # like any search that is stopped on time with a schedule
         count = len(standing.iterations)
+        limit = "max_iterations under admm" if self._agreeing.seconds_left else "time_limit_s"
         apart = np.abs(standing.asked - standing.offered).max(axis=0)
         row, t = (int(index) for index in np.unravel_index(apart.argmax(), apart.shape))
         title = self._case.couplings[int(np.searchsorted(self._ends, row, side="right"))].microgrid.title
@@ -253,7 +267,7 @@ class Negotiator:
             f"residual is {last.primal_kva:.3g} kVA against a tolerance of {self._scales.tolerance_kva:.3g}, and the "
             f"dual residual {last.dual_per_kwh:.3g} per kWh. The sides are up to {apart.max():.3g} kVA apart, at "
             f"{title} at "
-            f"{self._case.profiles.label(self._span.start + t)}. Raise max_iterations under admm, or see with "
+            f"{self._case.profiles.label(self._span.start + t)}. Raise {limit}, or see with "
             'coordination "central" whether any dispatch keeps the limits.'
         )
 

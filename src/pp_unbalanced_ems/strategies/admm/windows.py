@@ -6,6 +6,7 @@ from functools import partial
 from ...model.case import Case
 from ...model.plan import Plan
 from ..checkpoint import Checkpoint, Folder
+from ..clock import window_clock
 from ..rolling import Horizon, Span, spans_of
 from ..workers import Workers
 from .negotiation import Negotiator
@@ -32,7 +33,9 @@ def coordinate(
 
     for k, span in enumerate(spans):
         if (saved := store.load(f"window-{k}")) is None:
-            negotiator = Negotiator(case, parts, span, carry, options, workers)
-            store.save(f"window-{k}", saved := negotiator.settle(store, allow_violations, partial(tell, span)))
+            with window_clock([case], span.kept):
+                negotiator = Negotiator(case, parts, span, carry, options, workers)
+                saved = negotiator.settle(store, allow_violations, partial(tell, span))
+            store.save(f"window-{k}", saved)
         plan, carry = saved
         yield plan
