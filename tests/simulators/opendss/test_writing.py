@@ -23,7 +23,8 @@ from pp_unbalanced_ems.feeder.loads import Demand
 from pp_unbalanced_ems.feeder.powerflow import PowerFlow
 from pp_unbalanced_ems.feeder.terminals import connect
 from pp_unbalanced_ems.profiles.table import Profiles
-from pp_unbalanced_ems.simulators.opendss import OpenDSS
+from pp_unbalanced_ems.simulators.opendss import OpenDSS, replay
+from pp_unbalanced_ems.simulators.opendss.engine import load
 
 FOUR = Profiles(4, 60.0)
 OWN = """
@@ -94,6 +95,32 @@ def assert_replays(simulator, schedule):
 def test_opendss_delivers_every_setpoint_at_the_edges_of_the_ratings(small):
     simulator = small(OWN)
     assert_replays(simulator, full_schedule(simulator))
+
+
+@pytest.mark.parametrize(
+    ("extra", "local", "loads"),
+    [("", False, 1), ("disable capcontrol.c", True, 1), ("", True, 8)],
+    ids=["held", "regulator", "a capacitor control has timers"],
+)
+def test_single_periods_in_any_order_share_a_circuit_and_leave_no_trace(small, monkeypatch, extra, local, loads):
+    simulator, loaded = small(OWN, extra), []
+    monkeypatch.setattr(replay, "load", lambda *what: loaded.append(load(*what)))
+    keys = {"local": True} if local else {"settings": SETTINGS}
+    usual = simulator.demand(FOUR, None, False)
+    halved = replace(usual, multipliers=usual.multipliers / 2)
+    schedules = [full_schedule(simulator, demand=demand, **keys) for demand in (usual, halved)]
+    for t in (2, 0, 3, 1):
+        for schedule in schedules:
+            (state,) = simulator.replay(schedule, range(t, t + 1))
+            assert distance(simulator.feeder, state.voltages, schedule.voltages[:, t]) < 1e-7
+            assert state.settings == pytest.approx(schedule.settings[:, t])
+    assert len(loaded) == loads
+
+
+def test_a_replay_with_other_devices_does_not_see_those_of_the_one_before(small):
+    simulator = small(OWN)
+    assert_replays(simulator, full_schedule(simulator))
+    assert_replays(simulator, schedule_for(simulator, FOUR, own_powers(simulator)))
 
 
 @pytest.mark.filterwarnings("ignore:No source reaches")

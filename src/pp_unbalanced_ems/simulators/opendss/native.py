@@ -54,6 +54,11 @@ class NativeFlow:
         self._others = [k for name, k in index.items() if not name.startswith("load.")]
         self._sources = self.handles([branch.name for branch in feeder.branches if branch.kind == "grid"])
 
+    def start_afresh(self) -> None:
+        """As if it had solved nothing yet: with the tightest tolerance, and a new matrix for the next solution."""
+        self._tolerance_pu, self._drifts = TOLERANCES_PU[0], False
+        self._engine.YMatrix.SystemYChanged = True
+
     def solve(self, when: str, same_branches: bool = False) -> None:
         """With `same_branches`, only loads and devices have been edited since the last solution."""
         if same_branches:

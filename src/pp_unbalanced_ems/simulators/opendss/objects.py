@@ -1,8 +1,10 @@
 """The OpenDSS objects that carry a scheduled device, and what is written to them."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -50,8 +52,8 @@ class Carriers:
     def of(self, scheduled: DeviceSchedule) -> list[Carrier]:
         placed, power_kva = scheduled.placed, scheduled.power_kva
         device, pairs = placed.device, placed.pairs
-        kind = _native_class(device)
-        equal = np.abs(power_kva - power_kva[0]).max(initial=0) < 1e-9
+        kind = _native_class(type(device))
+        equal = len(pairs) == 1 or np.abs(power_kva - power_kva[0]).max(initial=0) < 1e-9
         carriers = []
         if placed.element is not None:
             unit, original = self._own[placed.element]
@@ -89,22 +91,25 @@ class Carriers:
         nodes, phases = self._nodes, len(pairs)
         numbers = [0 if node == GROUND else nodes.number[node] for node in first + second[:star]]
         between_phases = not star or 0 < numbers[-1] <= 3
-        rated_pu = np.sqrt(3) if between_phases else 1.0
-        kv = rated_pu * nodes.base_volts[pairs.max()] / 1e3 * (np.sqrt(3) if star and phases > 1 else 1.0)
+        rated_pu, at = math.sqrt(3) if between_phases else 1.0, max(first + second)
+        kv = rated_pu * nodes.base_volts[at] / 1e3 * (math.sqrt(3) if star and phases > 1 else 1.0)
         lowest, highest = self._voltage_range(pairs, rated_pu)
         return {
             "phases": phases,
             "conn": "delta" if between_phases and (phases == 1 or not star) else "wye",
-            "bus1": ".".join([nodes.bus[pairs.max()], *map(str, numbers)]),
+            "bus1": ".".join([nodes.bus[at], *map(str, numbers)]),
             "kv": float(kv),
             "vminpu": min(0.5, lowest),
             "vmaxpu": max(1.5, highest),
         }
 
     def _voltage_range(self, pairs: IntArray, rated_pu: float) -> tuple[float, float]:
-        ends = self._schedule.voltages[pairs] * (pairs != GROUND)[:, :, None]
-        across = np.abs(ends[:, 0] - ends[:, 1]) / rated_pu
-        return max(float(across.min(initial=1)) - _BAND_MARGIN_PU, 0.01), float(across.max(initial=1)) + _BAND_MARGIN_PU
+        voltages, lowest, highest = self._schedule.voltages, 1.0, 1.0
+        for pair in pairs.tolist():
+            first, second = (0 if node == GROUND else voltages[node] for node in pair)
+            across = np.abs(first - second) / rated_pu
+            lowest, highest = float(across.min(initial=lowest)), float(across.max(initial=highest))
+        return max(lowest - _BAND_MARGIN_PU, 0.01), highest + _BAND_MARGIN_PU
 
     def _obedience(self, unit: Unit) -> dict[str, Value]:
         """What has to change in one of the user's objects for it to deliver its setpoints."""
@@ -146,11 +151,12 @@ _FRESH: dict[str, dict[str, Value]] = {
 }
 
 
-def _native_class(device: Device) -> str | None:
+@cache
+def _native_class(device_type: type[Device]) -> str | None:
     """The OpenDSS class for a built-in device. A user's subclass may do what that class cannot."""
     classes = ((Storage, "storage"), (PV, "pvsystem"), (Generator | Renewable, "generator"))
-    built_in = type(device).__module__.startswith(_BUILT_IN)
-    return next((name for kind, name in classes if built_in and isinstance(device, kind)), None)
+    built_in = device_type.__module__.startswith(_BUILT_IN)
+    return next((name for kind, name in classes if built_in and issubclass(device_type, kind)), None)
 
 
 def _ratings(kind: str, device: Device) -> dict[str, Value]:

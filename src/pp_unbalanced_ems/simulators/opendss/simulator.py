@@ -28,7 +28,6 @@ from .engine import (
     borrowed,
     build_matrix,
     element_names,
-    forget_solution,
     live_engine,
     load,
     new_engine,
@@ -36,10 +35,11 @@ from .engine import (
     script_reader,
     selection_kept,
 )
-from .native import MAX_ITERATIONS, SAME_SOLUTION_PU, NativeFlow
+from .native import MAX_ITERATIONS
 from .objects import OwnDevices
 from .preparation import by_class, prepare
 from .record import own_mode, read_record, undoing
+from .replay import replay
 from .script import Script
 from .shapes import demand_over_time, warn_of_unscaled
 from .snapshot import both_flows
@@ -164,27 +164,7 @@ class OpenDSS(Simulator):
 
     def replay(self, schedule: Schedule, periods: range) -> Iterator[NativeState]:
         writer, setup = self._writer(schedule)
-        working = [(k, carrier) for k, own in enumerate(writer.by_device) for carrier in own if carrier.in_service]
-        elements, owners = [carrier.element for _, carrier in working], np.array([k for k, _ in working], dtype=int)
-        jumping, warned = [own.name for own in self._circuit.loads.loads if own.jumps], False
-        with borrowed() as engine:
-            load(engine, self._script.then(setup + writer.settings_before(periods.start)))
-            native, settings = NativeFlow(engine, self.feeder), None
-            handles = native.handles(elements)
-            forget_solution(engine)
-            for t in periods:
-                moves = writer.scheduled_settings(t)
-                run(engine, writer.powers(t)[0] + moves)
-                native.solve(f"in period {t}", not moves and settings is not None)
-                apart_pu = native.moves_to(schedule.voltages[:, t], f"in period {t}") if jumping else 0.0
-                if apart_pu > SAME_SOLUTION_PU and not warned:
-                    _warn_of_two_solutions(jumping, schedule.profiles.label(t), apart_pu)
-                    warned = True
-                if moves or writer.controls_on or settings is None:
-                    settings = native.settings()
-                device_kva = np.zeros(len(schedule.devices), dtype=complex)
-                np.add.at(device_kva, owners, native.delivered_kva(handles))
-                yield NativeState(native.voltages(), native.currents(), settings, device_kva, native.source_kva())
+        yield from replay(self._circuit, self._script, setup, writer, schedule, periods)
 
     def apply(self, target: Any, schedule: Schedule, period: int) -> Any:
         """A path is loaded into a new OpenDSSDirect engine, and its files stay as they are."""
@@ -219,7 +199,7 @@ class OpenDSS(Simulator):
         for t in range(schedule.periods):
             lines += ["", f"! period {t}, {schedule.profiles.label(t)}", *writer.powers(t)[0]]
             lines += [*writer.scheduled_settings(t), "solve", "sample"]
-        files = {"dispatch.dss": "\n".join(lines) + "\n"}
+        files = {"dispatch.dss": "\n".join([*lines, ""])}
         return files if self._path else files | {"network.dss": self._standalone()}
 
     def _standalone(self) -> str:
@@ -231,15 +211,6 @@ class OpenDSS(Simulator):
             script, _ = _read_engine(engine)
             load(clone, script)
             return "\n".join(script.then(align(engine, clone)).commands) + "\n"
-
-
-def _warn_of_two_solutions(loads: list[str], time: str, apart_pu: float) -> None:
-    warnings.warn(
-        f"At {time} OpenDSS has two solutions, {apart_pu:.1g} pu apart, and the schedule is validated on its own. "
-        f"Loads of model 3, 4 or 6 ({some_of(loads, 3)}) jump at vminpu and vmaxpu: widen those to leave one.",
-        EmsWarning,
-        stacklevel=2,
-    )
 
 
 def _script_path(network: str | os.PathLike[str]) -> Path:

@@ -11,6 +11,7 @@ from .objects import Carrier, Carriers, OwnDevices
 from .syntax import OPTIONS, Value, command, quoted
 
 MAX_CONTROL_ROUNDS = 200
+_FITTED = {"vminpu", "vmaxpu"}  # to each schedule, as is a generator's kva; an edit of them changes nothing else
 _STATE = {"storage": ("%stored", "kw", "kvar")}  # a battery's setpoint overwrites nothing that describes it
 
 
@@ -20,8 +21,9 @@ class Writer:
     def __init__(self, circuit: Circuit, own: OwnDevices, schedule: Schedule, taken: set[str]) -> None:
         self._circuit, self._schedule = circuit, schedule
         chooser = Carriers(schedule, circuit.feeder.nodes, own, taken)
-        self.by_device = [chooser.of(device) for device in schedule.devices]
-        self.carriers = [carrier for carriers in self.by_device for carrier in carriers]
+        numbered = [(k, carrier) for k, device in enumerate(schedule.devices) for carrier in chooser.of(device)]
+        self.in_service = [(k, carrier) for k, carrier in numbered if carrier.in_service]  # with their devices' numbers
+        self.carriers = [carrier for _, carrier in numbered]
         self.carriers += [  # left out of the study, but with a phase on which it would still act
             Carrier(unit.element, False, {"enabled": "no"})
             for unit in circuit.units
@@ -57,6 +59,20 @@ class Writer:
             for carrier in self.carriers
             if carrier.constants
         ]
+
+    def edits_after(self, earlier: "Writer") -> list[str] | None:
+        """The commands that stand for `setup` in a circuit that another writer has set up; None if none can."""
+        if self.options != earlier.options or len(self.carriers) != len(earlier.carriers):
+            return None
+        commands = []
+        for now, before in zip(self.carriers, earlier.carriers, strict=True):
+            if now.element != before.element or now.constants.keys() != before.constants.keys():
+                return None
+            changed = {key: value for key, value in now.constants.items() if value != before.constants[key]}
+            if changed.keys() - _FITTED - ({"kva"} if now.element.startswith("generator.") else set()):
+                return None
+            commands += [command(now.element, changed)] if changed else []
+        return commands
 
     def overwritten(self) -> dict[str, list[str]]:
         """The properties of the user's devices that lose their values."""
