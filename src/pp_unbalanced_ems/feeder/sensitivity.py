@@ -50,17 +50,22 @@ class Sensitivity:
                 drives.append((loads, np.full(len(loads), control), full[0][loads, 0], full[1][loads, 0]))
         self._driven, driving, self._drawn, self._drawn_slope = map(np.concatenate, zip(*drives, strict=True))
         self._first_drive = np.searchsorted(driving, np.arange(count + 1))
-        currents = np.zeros((len(self._across), count), dtype=complex)
-        currents[self._driven, driving] = -(self._drawn / self._across[self._driven]).conj()
-        currents = flow.into_nodes @ currents
+        self._driving, self._controls = driving, count
 
         self._changed = [feeder.branch_derivatives(settings, k) for k in levers.settings]
         self._direct = np.zeros((feeder.state_size, len(self._changed)), dtype=complex)  # with the voltages held
         for k, (branch, first, _) in enumerate(self._changed):
             self._direct[feeder.currents_of(branch), k] = first @ self._at_branch(branch, self._voltages)
+
+    @cached_property
+    def voltages(self) -> ComplexArray:
+        """The (nodes, controls) derivatives. They take a solve for each control, and an adjoint needs none of them."""
+        currents = np.zeros((len(self._across), self._controls), dtype=complex)
+        currents[self._driven, self._driving] = -(self._drawn / self._across[self._driven]).conj()
+        currents = self._flow.into_nodes @ currents
         if self._changed:
-            currents[:, self._first_setting :] = -feeder.gather @ self._direct
-        self.voltages: ComplexArray = self._jacobian.solve(currents)  # (nodes, controls)
+            currents[:, self._first_setting :] = -self._flow.feeder.gather @ self._direct
+        return self._jacobian.solve(currents)
 
     def gradients(self, quantities: Quantities, rows: IntArray) -> RealArray:
         """The (rows, controls) derivatives of some quantities."""
@@ -116,7 +121,8 @@ class Sensitivity:
         by_quantity = np.bincount(rows, weights, quantities.count)
         power_weights = by_quantity[quantities.power_rows] @ quantities.power_weights
         on_currents = (power_weights * self._voltages[quantities.power_nodes]).conj()
-        pull = np.append(by_quantity * self._read(quantities)[1].conj(), on_currents)
+        _, direction = _polar(quantities.phasors @ self._state)
+        pull = np.append(by_quantity * direction.conj(), on_currents)
         on_nodes = self._matrices.forms(quantities)[1] @ pull
         np.add.at(on_nodes, quantities.power_nodes, power_weights * self._state[quantities.power_currents].conj())
         return -self._jacobian.solve(on_nodes.conj()[:, None], transposed=True)[:, 0], pull, power_weights
