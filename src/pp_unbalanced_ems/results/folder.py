@@ -12,13 +12,13 @@ from typing import TypeAlias
 import pandas as pd
 
 from ..errors import InputError, some_of
+from .long_table import NUMBER_FORMAT, LongTable, as_text
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"
 PARTIAL = "partial"  # the status of a run that stopped early, and its folder beside a complete one
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
-Content: TypeAlias = str | pd.DataFrame | Callable[[], str]
+Content: TypeAlias = str | pd.DataFrame | LongTable | Callable[[], str]
 
 
 def check_folder(folder: Path) -> None:
@@ -85,10 +85,7 @@ def _swap_in(folder: Path, staging: Path, files: Mapping[str, Content], remove: 
     old.mkdir()
     for name, content in files.items():
         (new / name).parent.mkdir(exist_ok=True)
-        if isinstance(content, pd.DataFrame):
-            _as_text(content).to_csv(new / name, index=False, float_format="%.10g", lineterminator="\n")
-        else:
-            (new / name).write_text(content if isinstance(content, str) else content(), encoding="utf-8")
+        _write(new / name, content)
     # The summary goes first and comes last, so that a folder which has one is whole.
     leaving = [name for name in dict.fromkeys([*reversed(list(files)), *remove]) if (folder / name).is_file()]
     moves = [(folder / name, old / name) for name in leaving] + [(new / name, folder / name) for name in files]
@@ -106,6 +103,16 @@ def _swap_in(folder: Path, staging: Path, files: Mapping[str, Content], remove: 
         for inner in sorted({own for name in (*files, *leaving) for own in Path(name).parents[:-1]}, reverse=True):
             with suppress(OSError):
                 (folder / inner).rmdir()  # if it is empty
+
+
+def _write(path: Path, content: Content) -> None:
+    if isinstance(content, LongTable):
+        with path.open("w", encoding="utf-8", newline="") as file:
+            file.writelines(content.csv_parts())
+    elif isinstance(content, pd.DataFrame):
+        _without_formulas(content).to_csv(path, index=False, float_format=NUMBER_FORMAT, lineterminator="\n")
+    else:
+        path.write_text(content if isinstance(content, str) else content(), encoding="utf-8")
 
 
 def _earlier_files(folder: Path) -> list[str]:
@@ -134,10 +141,9 @@ def _holds(path: Path, content: Content | None) -> bool:
     return isinstance(content, str) and path.is_file() and path.read_text("utf-8", errors="replace") == content
 
 
-def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+def _without_formulas(table: pd.DataFrame) -> pd.DataFrame:
     for key in table.columns[[not pd.api.types.is_numeric_dtype(kind) for kind in table.dtypes]]:
-        risky = {name: "'" + name for name in table[key].unique() if str(name).startswith(_FORMULA_STARTS)}
+        risky = {name: text for name in table[key].unique() if (text := as_text(name)) is not name}
         if risky:
             table = table.assign(**{key: table[key].replace(risky)})
     return table

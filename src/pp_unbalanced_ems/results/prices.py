@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from ..feeder.arrays import BASE_KVA, GROUND, ComplexArray, RealArray, incidence
 from ..feeder.powerflow import OperatingPoints, PowerFlow
@@ -13,8 +12,8 @@ from ..feeder.voltages import voltage_view
 from ..formulations.base import Multipliers
 from ..model.case import Case
 from ..model.plan import Plan
+from .long_table import LongTable
 from .schedule import Schedule
-from .tables import long_table
 
 _PARTS = ("energy", "losses", "congestion")
 _UNASKED_ROWS = 100_000
@@ -36,7 +35,7 @@ def wants_prices(case: Case, plan: Plan) -> bool:
     return plan.voltages.size <= _UNASKED_ROWS and why_no_prices(case, plan) is None
 
 
-def price_table(case: Case, plan: Plan, schedule: Schedule) -> pd.DataFrame:
+def price_table(case: Case, plan: Plan, schedule: Schedule) -> LongTable:
     voltages = voltage_view(case.feeder).voltages
     pairs = np.array([(*voltage.quantity.at, GROUND)[:2] for voltage in voltages])
     across = incidence(pairs, nodes := len(case.feeder.nodes))
@@ -56,7 +55,7 @@ def price_table(case: Case, plan: Plan, schedule: Schedule) -> pd.DataFrame:
     for power, unit, parts in (("p", "kwh", prices.real + 0.0), ("q", "kvarh", 0.0 - prices.imag)):
         values[f"{power}_price_per_{unit}"] = parts.sum(axis=0)
         values |= {f"{power}_{name}_per_{unit}": part for name, part in zip(_PARTS, parts, strict=True)}
-    return long_table({"bus": [own.bus for own in voltages], "phase": [own.phase for own in voltages]}, values)
+    return LongTable({"bus": [own.bus for own in voltages], "phase": [own.phase for own in voltages]}, values)
 
 
 def _periods(case: Case, plan: Plan, schedule: Schedule) -> Iterator[tuple["_Split", RealArray, OperatingPoints]]:

@@ -10,6 +10,7 @@ import pandas as pd
 from ..errors import InputError
 from . import report
 from .folder import Content
+from .long_table import LongTable
 from .result import Result
 
 # The validation knows the network's limits, but not these.
@@ -73,7 +74,7 @@ class ClosedLoopResult(Result):
         return table_of(Violation, self._violations)
 
     @cached_property
-    def prices(self) -> pd.DataFrame:
+    def _price_table(self) -> LongTable:
         raise InputError("A closed loop has no nodal prices. Solve the study without actual for those of its plan.")
 
     def summary(self) -> dict[str, Any]:

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, SolveError
-from ..feeder.limits import LimitSet
 from ..feeder.quantities import power_into_kva
 from ..model.case import Case
 from ..model.objective import term_values
@@ -19,6 +18,7 @@ from ..model.plan import Plan
 from ..model.uncontrolled import uncontrolled_flows
 from . import microgrids, operation, report, tables
 from .folder import PARTIAL, Content, place_for_partial, write_run
+from .long_table import LongTable
 from .prices import price_table, wants_prices, why_no_prices
 from .schedule import Schedule
 from .validation import Validation
@@ -80,12 +80,12 @@ class Result:
     @cached_property
     def setpoints(self) -> pd.DataFrame:
         """period, device, bus, phase, p_kw, q_kvar."""
-        return tables.setpoint_table(self._case.feeder, self._schedule)
+        return tables.setpoint_table(self._case.feeder, self._schedule).frame()
 
     @cached_property
     def voltages(self) -> pd.DataFrame:
         """period, bus, phase, vm_pu, va_degree: to ground, as the optimisation model sees them."""
-        return tables.voltage_table(self._case.feeder, self._schedule.voltages)
+        return tables.voltage_table(self._case.feeder, self._schedule.voltages).frame()
 
     @cached_property
     def taps(self) -> pd.DataFrame:
@@ -103,19 +103,7 @@ class Result:
 
         Totals over the phases, the grid included. Energy is that at the period's end.
         """
-        assets: list[Any] = [*self._case.assets, *(own.scheme for own in self._case.shedding)]
-        assets += [own.rules for own in self._case.movable if own.rules.cost_per_operation]
-        plans = [self._plan.assets[asset.name] for asset in assets]
-        power_kva, nothing = (
-            np.array([plan.power_kva.sum(axis=0) for plan in plans]),
-            np.full(self._plan.periods, np.nan),
-        )
-        values = {"p_kw": power_kva.real, "q_kvar": power_kva.imag}
-        values |= {key: np.array([getattr(plan, key) for plan in plans]) for key in ("cost", "co2_kg")}
-        energy_kwh, on = (np.array([plan.series.get(key, nothing) for plan in plans]) for key in ("energy_kwh", "on"))
-        capacity_kwh = np.array([getattr(asset, "kwh", None) or np.nan for asset in assets])
-        values |= {"energy_kwh": energy_kwh, "soc": energy_kwh / capacity_kwh[:, None], "on": np.round(on)}
-        return tables.long_table({"device": [a.name for a in assets], "kind": [a.kind for a in assets]}, values)
+        return tables.device_table(self._case, self._plan).frame()
 
     @cached_property
     def shedding(self) -> pd.DataFrame:
@@ -178,12 +166,15 @@ class Result:
     @cached_property
     def loading(self) -> pd.DataFrame:
         """period, branch, loading_percent: each rated branch's most loaded conductor, in the simulator."""
-        series = self.validation.series
-        return tables.long_table({"branch": series.rated_branches}, {"loading_percent": series.loading_percent})
+        return tables.loading_table(self.validation.series).frame()
 
     @cached_property
     def prices(self) -> pd.DataFrame:
         """period, bus, phase, p_price_per_kwh, q_price_per_kvarh, and the energy, losses and congestion in each."""
+        return self._price_table.frame()
+
+    @cached_property
+    def _price_table(self) -> LongTable:
         if reason := why_no_prices(self._case, self._plan):
             raise InputError(reason)
         return price_table(self._case, self._plan, self._schedule)
@@ -194,7 +185,7 @@ class Result:
         case, start = self._case, self._case.first_carry.controls
         if any(island.islanded[: self._plan.periods].any() for island in case.islanding.islands):
             return None
-        limits = LimitSet(case.feeder, [limit for limit in case.limits if limit.family == "voltage"])
+        on_voltage = np.array([limit.family == "voltage" for limit in case.limits], dtype=bool)
         wires, cost, losses_kw, violation_pu = case.feeder.conductors_of_kind("line", "transformer"), 0.0, 0.0, 0.0
         for first in range(0, self._plan.periods, 96):
             window = case.window(first, min(96, self._plan.periods - first))
@@ -211,7 +202,7 @@ class Result:
                 committed = "on" in self._plan.assets[asset.name].series
                 cost += float(asset.priced(power_kva, window, 1.0 * (power_kva != 0) if committed else 1.0).sum())
             losses_kw += float(power_into_kva(case.feeder, wires, states).real.sum())
-            violation_pu = float(limits.excess_of(states).max(initial=violation_pu))
+            violation_pu = float(case.limit_set.excess_of(states)[on_voltage].max(initial=violation_pu))
         return Uncontrolled(cost, losses_kw * case.profiles.step_hours, violation_pu)
 
     @property
@@ -264,9 +255,21 @@ class Result:
         return target
 
     def _files(self, prices: bool | None = None) -> dict[str, Content]:
-        always, where_they_apply = ("setpoints", "voltages", "devices", "periods"), ("taps", "capacitors", "loading")
-        names = [*always, *(name for name in (*where_they_apply, *operation.TABLES) if len(getattr(self, name)))]
-        names += [name for name in microgrids.TABLES if len(getattr(self, name))]
-        names += ["prices"] * (wants_prices(self._case, self._plan) if prices is None else prices)
-        files = {f"{name}.csv": getattr(self, name) for name in names} | self._writer.files(self._schedule)
+        feeder = self._case.feeder
+        always = {
+            "setpoints": tables.setpoint_table(feeder, self._schedule),
+            "voltages": tables.voltage_table(feeder, self._schedule.voltages),
+            "devices": tables.device_table(self._case, self._plan),
+            "periods": self.periods,
+        }
+        where_they_apply = {
+            "taps": self.taps,
+            "capacitors": self.capacitors,
+            "loading": tables.loading_table(self.validation.series),
+            **{name: getattr(self, name) for name in (*operation.TABLES, *microgrids.TABLES)},
+        }
+        saved = always | {name: table for name, table in where_they_apply.items() if len(table)}
+        if wants_prices(self._case, self._plan) if prices is None else prices:
+            saved["prices"] = self._price_table
+        files = {f"{name}.csv": table for name, table in saved.items()} | self._writer.files(self._schedule)
         return files | report.page_file(self, files)

@@ -8,26 +8,24 @@ import pandas as pd
 
 from ..feeder.arrays import GROUND, ComplexArray, RealArray
 from ..feeder.network import Feeder
+from ..model.case import Case
+from ..model.plan import Plan
+from .long_table import LongTable
 from .schedule import DeviceSchedule, Schedule
+from .validation import NativeSeries
 
 
 def long_table(labels: Mapping[str, Any], values: Mapping[str, RealArray]) -> pd.DataFrame:
     """One row for each period and item, from the items' labels and their (items, periods) values."""
-    items, periods = next(iter(values.values())).shape
-    columns = {"period": np.repeat(np.arange(periods), items)}
-    for key, label in labels.items():
-        columns[key] = np.tile(
-            np.array(label, dtype=object if not label or isinstance(label[0], str) else None), periods
-        )
-    return pd.DataFrame({**columns, **{key: value.T.ravel() for key, value in values.items()}})
+    return LongTable(labels, values).frame()
 
 
-def voltage_table(feeder: Feeder, voltages: ComplexArray) -> pd.DataFrame:
+def voltage_table(feeder: Feeder, voltages: ComplexArray) -> LongTable:
     labels = {"bus": feeder.nodes.bus, "phase": feeder.nodes.phase}
-    return long_table(labels, {"vm_pu": np.abs(voltages), "va_degree": np.angle(voltages, deg=True)})
+    return LongTable(labels, {"vm_pu": np.abs(voltages), "va_degree": np.angle(voltages, deg=True)})
 
 
-def setpoint_table(feeder: Feeder, schedule: Schedule) -> pd.DataFrame:
+def setpoint_table(feeder: Feeder, schedule: Schedule) -> LongTable:
     rows = [
         (device.placed, node, power_kva)
         for device in schedule.devices
@@ -39,7 +37,25 @@ def setpoint_table(feeder: Feeder, schedule: Schedule) -> pd.DataFrame:
         "phase": [feeder.nodes.phase[node] for _, node, _ in rows],
     }
     power_kva = np.array([power for _, _, power in rows], dtype=complex).reshape(len(rows), schedule.periods)
-    return long_table(labels, {"p_kw": power_kva.real + 0.0, "q_kvar": power_kva.imag + 0.0})
+    return LongTable(labels, {"p_kw": power_kva.real + 0.0, "q_kvar": power_kva.imag + 0.0})
+
+
+def device_table(case: Case, plan: Plan) -> LongTable:
+    assets: list[Any] = [*case.assets, *(sheddable.scheme for sheddable in case.shedding)]
+    assets += [movable.rules for movable in case.movable if movable.rules.cost_per_operation]
+    plans = [plan.assets[asset.name] for asset in assets]
+    power_kva = np.array([planned.power_kva.sum(axis=0) for planned in plans])
+    values = {"p_kw": power_kva.real, "q_kvar": power_kva.imag}
+    values |= {key: np.array([getattr(planned, key) for planned in plans]) for key in ("cost", "co2_kg")}
+    nothing = np.full(plan.periods, np.nan)
+    energy_kwh, on = (np.array([planned.series.get(key, nothing) for planned in plans]) for key in ("energy_kwh", "on"))
+    capacity_kwh = np.array([getattr(asset, "kwh", None) or np.nan for asset in assets])
+    values |= {"energy_kwh": energy_kwh, "soc": energy_kwh / capacity_kwh[:, None], "on": np.round(on)}
+    return LongTable({"device": [asset.name for asset in assets], "kind": [asset.kind for asset in assets]}, values)
+
+
+def loading_table(series: NativeSeries) -> LongTable:
+    return LongTable({"branch": series.rated_branches}, {"loading_percent": series.loading_percent})
 
 
 def tap_table(feeder: Feeder, schedule: Schedule) -> pd.DataFrame:

@@ -55,7 +55,7 @@ class Step:
     @cached_property
     def setpoints(self) -> pd.DataFrame:
         """period, device, bus, phase, p_kw, q_kvar: as delivered."""
-        table = setpoint_table(self._feeder, self._schedule)
+        table = setpoint_table(self._feeder, self._schedule).frame()
         table["period"] += self._offset
         return table[table.period >= self.periods.start].reset_index(drop=True)
 

@@ -22,4 +22,4 @@ def powerflow(network: Any) -> PowerFlowCheck:
     simulator = open_network(network)
     ours, native = (voltages[:, None] for voltages in simulator.power_flows())
     distance_pu = float(voltage_view(simulator.feeder).distance_pu(ours, native)[0])
-    return PowerFlowCheck(simulator.name, voltage_table(simulator.feeder, ours), distance_pu)
+    return PowerFlowCheck(simulator.name, voltage_table(simulator.feeder, ours).frame(), distance_pu)

@@ -111,13 +111,13 @@ def reserve(view: View) -> Chart | None:
 def prices(view: View) -> Chart | None:
     if why_no_prices(view.case, view.plan):
         return None
-    time, table, traces = view.time, view.result.prices, []
-    per_kwh = _by_item(view, table, "p_price_per_kwh")
-    phases = np.array([phase_of(name) for name in _by_item(view, table, "phase")[:, 0]])
+    time, table, traces = view.time, view.result._price_table, []
+    per_kwh = table.values["p_price_per_kwh"]
+    phases = np.array([phase_of(name) for name in table.labels["phase"]])
     for phase, colour in PHASE_COLOURS.items():
         if len(own := per_kwh[phases == phase]):
             traces += time.band(phase.capitalize(), np.fmin.reduce(own), np.fmax.reduce(own), colour, 0.08)
-    energy = np.median(_by_item(view, table, "p_energy_per_kwh"), axis=0)
+    energy = np.median(table.values["p_energy_per_kwh"], axis=0)
     traces.append(time.steps("Energy alone", time.mean(energy), INK, width=1.25, dash="dot"))
     note = "What one more kWh costs at the cheapest and the dearest bus. Losses and congestion set them apart."
     return Chart("Nodal prices", note + time.says("range"), traces, time.layout(yaxis=axis("Price per kWh")))
