@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,3 +81,26 @@ def long_run(tmp_path_factory):
     times = pd.date_range("2024-10-01", periods=960, freq="h", tz="UTC")
     columns = {"time": times.tz_convert("Europe/Berlin"), "load": times.hour / 24, "price": np.ones(960)}
     return study_of(tmp_path_factory.mktemp("long"), two_bus_circuit(), columns, loads=ems.Loads(scale="load")).solve()
+
+
+@pytest.fixture(scope="session")
+def street(tmp_path_factory):
+    """Thirty buses in a row with 240 roofs, of 1 to 240 kW, and one battery. The sun sets after the second hour.
+
+    The last roof is paid to stop, so it alone is curtailed.
+    """
+    wire = "r1=0.002 x1=0.002 r0=0.002 x0=0.002 c1=0 c0=0 length=1"
+    buses = ["b", *(f"h{k}" for k in range(1, 31))]
+    lines = "\n".join(f"new line.{far} bus1={near} bus2={far} {wire}" for near, far in pairwise(buses))
+    roofs = [
+        ems.PV(name=f"Roof_{k}", bus=f"h{1 + (k - 1) // 8}", kw=k, available="sun", pf_min=1, cost_per_kwh=k // 240)
+        for k in range(240, 0, -1)
+    ]
+    lossless = {"charge_efficiency": 1, "discharge_efficiency": 1}
+    return study_of(
+        tmp_path_factory.mktemp("street"),
+        two_bus_circuit(load_kw=4000, extra=lines),
+        {"price": [0.1, 0.2, 0.3], "sun": [0.05, 0.1, 0]},
+        pv=roofs,
+        storage=[ems.Storage(name="cellar", bus="h3", kva=10, kwh=40, soc_initial=0.5, **lossless)],
+    ).solve()

@@ -68,6 +68,8 @@ def test_every_figure_is_drawn_and_names_stay_text(opened, rich, names, tmp_path
         ):
             page.evaluate(f"Plotly.Fx.hover('{figure}', {where})")
             assert names[name] in page.locator(f"#{figure} .hoverlayer").text_content()
+        page.get_by_role("button", name=names["generator"]).click()
+        expect(page.locator("#devices figure h2")).to_have_text(f"Schedule of {names['generator']}")
         assert page.locator("main :is(img, b, i, script), svg a").count() == 0
         assert page.locator("[data-title^='Share']").count() == 0
 
@@ -97,3 +99,66 @@ def test_admm_shows_its_convergence_and_dates_are_dates(opened, negotiated, name
         assert drawn(page)[:3] == ["dispatch", "microgrids", "admm"]
         assert "Jun 1, 2024" in page.locator("#dispatch .xaxislayer-above").first.text_content()
         assert page.locator("#microgrids .legendtext").all_text_contents() == [names["microgrid"]]
+
+
+@pytest.fixture(scope="module")
+def street_page(opened, street, tmp_path_factory):
+    with opened(street.save(tmp_path_factory.mktemp("run")) / "report.html") as page:
+        yield page
+
+
+def rows_of(page, part):
+    return [row.split("\t") for row in page.locator(f"#{part} tbody tr:visible").all_inner_texts()]
+
+
+def searched(page, text):
+    page.get_by_role("searchbox").fill(text)
+    return [name for name, *_ in rows_of(page, "devices")]
+
+
+def schedule_shown(page):
+    return page.evaluate("Object.fromEntries(schedule.data.map((trace) => [trace.name, trace.y]))")
+
+
+def test_many_devices_are_totalled_by_kind_and_listed_with_the_most_curtailed_first(street_page):
+    totals = {kind: figures for kind, *figures in rows_of(street_page, "kinds")}
+    running_kw = 239 * 240 / 2
+    assert totals["PV"] == ["240", f"{0.15 * running_kw:,.1f}", "–", "36.0", f"{0.1 * running_kw:,.1f}", "0.00"]
+    assert totals["Storage"][:3] == ["1", "10.0", "10.0"]
+    listed = searched(street_page, "")
+    assert listed[:2] == ["grid", "Roof_240"]
+    assert len(listed) == 50
+
+
+def test_the_worst_buses_are_those_of_the_table_of_voltages(street_page, street):
+    highest_pu = street.voltages.groupby("bus").vm_pu.max().nlargest(8)
+    rows = rows_of(street_page, "highest")
+    assert [(bus, pu) for bus, *_, pu in rows] == [(bus, f"{pu:.4f}") for bus, pu in highest_pu.items()]
+    assert rows[0][0] == "h30"
+    assert rows[0][2] == "01:00"
+    assert rows[0][3].startswith("Roof_240, Roof_239")
+    assert rows_of(street_page, "lowest")[0][-1] == f"{street.voltages.vm_pu.min():.4f}"
+
+
+def test_a_whole_name_is_found_before_the_many_that_begin_with_it_and_its_schedule_is_drawn(street_page, street):
+    assert searched(street_page, " ROOF_1")[0] == "Roof_1"
+    expect(street_page.get_by_role("status")).to_have_text("Found 111 of 242. These are the first 50.")
+    expect(street_page.locator("#schedule .js-line").first).to_be_attached()
+    shown = schedule_shown(street_page)
+    assert shown["Active power"] == pytest.approx([0.05, 0.1, 0, 0], abs=1e-4)
+    at_its_bus = street.voltages.query("bus == 'h1'").groupby("period").vm_pu.mean()
+    assert shown["Voltage"][:3] == pytest.approx(list(at_its_bus), abs=2e-6)
+
+    searched(street_page, "roof_240")
+    shown = schedule_shown(street_page)
+    assert shown["Available"][:3] == pytest.approx([12, 24, 0], abs=1e-3)
+    assert shown["Active power"][:3] == pytest.approx([0, 0, 0], abs=1e-2)
+
+
+def test_a_bus_finds_its_devices_and_any_of_them_can_be_chosen(street_page):
+    assert set(searched(street_page, "h3")[:9]) == {"cellar", *(f"Roof_{k}" for k in range(17, 25))}
+    street_page.get_by_role("button", name="cellar").click()
+    assert schedule_shown(street_page)["State of charge"] == pytest.approx([50, 75, 75, 50], abs=0.05)
+
+    assert searched(street_page, "no such name") == []
+    expect(street_page.locator("#schedule")).to_be_hidden()

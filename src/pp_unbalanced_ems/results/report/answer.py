@@ -9,13 +9,12 @@ import numpy as np
 from ...errors import some_of
 from ...feeder.arrays import BoolArray
 from ..operation import relaxation_note
-from .binding import Binding, binding_limits, curtailed_kwh, exhausted_devices
+from .binding import Binding, binding_limits, exhausted_devices
 from .many import Views
 from .markup import Html, amount, joined, table, tag
 from .view import View
 
 _MOST_FAULTS = 20
-_MOST_ROWS = 500
 _MOST_SPELLS = 3
 _VERDICTS = {
     "optimal": ("good", "Optimal"),
@@ -119,23 +118,6 @@ def of_scenarios(views: Views) -> Html:
     ]
     scenarios = table(("Scenario", "Status", "Binding limits", "Probability", "Cost"), listed, 3)
     return joined([tag("section.tiles", tiles), tag("section.card", tag("h2", "Scenarios"), scenarios)])
-
-
-def device_table(view: View) -> Html:
-    hours, rows = view.window.step_hours, []
-    assets: list[Any] = [
-        *view.case.grids,
-        *(own.device for own in view.case.placed),
-        *(own.scheme for own in view.case.shedding),
-    ]
-    for asset in assets[:_MOST_ROWS]:
-        kw, cost = view.power_kw[asset.name], view.plan.assets[asset.name].cost.sum()
-        kwh = (hours * kw.clip(0).sum(), -hours * kw.clip(max=0).sum(), curtailed_kwh(view, asset))
-        sizes = (amount(size, 1) if size >= 0.05 else "–" for size in (*kwh, np.abs(kw).max()))
-        rows.append((asset.name, asset.kind, getattr(asset, "bus", None), *sizes, amount(cost)))
-    heads = ("Name", "Kind", "Bus", "Delivered (kWh)", "Drawn (kWh)", "Curtailed (kWh)", "Peak (kW)", "Cost")
-    cut = f"These are the first {_MOST_ROWS} of {len(assets):,}; devices.csv has them all." * (len(assets) > _MOST_ROWS)
-    return tag("section.card", tag("h2", "Devices"), tag("p.note", cut) if cut else None, table(heads, rows, 3))
 
 
 def _tile(title: str, value: object, note: str | None, tone: str = "plain") -> Html:

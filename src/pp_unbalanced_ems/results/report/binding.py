@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from ...devices.power_factor import excess_kvar
-from ...devices.renewables import Renewable
 from ...devices.storage import Storage
 from ...feeder.arrays import BoolArray, ComplexArray, RealArray
 from ...feeder.limits import LimitSet
@@ -48,12 +47,6 @@ def exhausted_devices(view: View) -> list[Binding]:
         for limit, periods in own.items():
             reached.setdefault(limit, {})[device.name] = periods
     return [binding for limit, own in reached.items() for binding in _if_reached(limit, own)]
-
-
-def curtailed_kwh(view: View, device: Any) -> float:
-    if not isinstance(device, Renewable):
-        return 0.0
-    return float((device.available_kw(view.window) - view.power_kw[device.name]).sum()) * view.window.step_hours
 
 
 def _if_reached(limit: str, reached: Mapping[str, BoolArray], broken: bool = False) -> Iterator[Binding]:

@@ -106,7 +106,7 @@ def _suppliers(view: View, devices: list[Any]) -> list[tuple[str, str, RealArray
             shades = [_lighter(colour, 0.65 * k / len(names)) for k in range(len(names))]
             suppliers += [(name, shades[k], power_kw[[k]]) for k, name in enumerate(names)]
         elif names:
-            suppliers.append((f"{title} ({len(names)})", colour, power_kw))
+            suppliers.append((f"{title} ({len(names):,})", colour, power_kw))
     return suppliers
 
 

@@ -16,6 +16,7 @@ from .view import PHASE_COLOURS, View
 
 MOST_BUSES = 6000  # drawn; of a larger feeder, the trunk and the ways to the extreme voltages
 _MOST_MARKED = 400
+_MOST_SITES = 100  # of one kind of device; more would cover the voltages
 _NO_OHMS = 1e-6  # to a graph, zero is no edge
 _SYMBOLS = {"pv": "diamond", "wind": "triangle-up", "generator": "hexagon", "storage": "square"}
 
@@ -187,13 +188,14 @@ def voltage_map(view: View) -> Chart | None:
             "line": {"width": 1.75},
         }
         names = [label(name) for _, name in own]
-        traces.append(
-            points([stand_in[bus] for bus, _ in own], name=label(title), marker=outline, text=names, hoverinfo="text")
-        )
+        trace = points([stand_in[bus] for bus, _ in own], name=label(title), marker=outline, text=names)
+        traces.append(trace | {"hoverinfo": "text", "visible": len(own) <= _MOST_SITES or "legendonly"})
     layout = {
         "xaxis": {"visible": False},
         "yaxis": {"visible": False, "scaleanchor": "x", "scaleratio": stretch},
         "hovermode": "closest",
     }
     note = f"{tree.note} The colour is each bus's {'highest' if tree.sign > 0 else 'lowest'} phase."
+    if max(map(len, sites.values())) > _MOST_SITES:
+        note += " Choose a kind in the legend to mark its devices."
     return Chart("Voltage on the map", note, traces, layout)

@@ -1,5 +1,6 @@
 """HTML in which every string is text unless it was made here."""
 
+import math
 from collections.abc import Iterable, Sequence
 from html import escape
 
@@ -13,6 +14,8 @@ def tag(name: str, *children: object, **attributes: object) -> Html:
     name, _, classes = name.partition(".")
     attributes = {"class": classes.replace(".", " ") or None, **attributes}
     opening = "".join(f' {key}="{escape(str(value))}"' for key, value in attributes.items() if value is not None)
+    if name == "input":  # which has no end tag
+        return Html(f"<{name}{opening}>")
     return Html(f"<{name}{opening}>{joined(children)}</{name}>")
 
 
@@ -25,15 +28,15 @@ def joined(children: Iterable[object]) -> Html:
     return Html("".join(parts))
 
 
-def table(heads: Sequence[str], rows: Iterable[Sequence[object]], texts: int) -> Html:
+def table(heads: Sequence[str], rows: Iterable[Sequence[object]], texts: int, most_shown: float = math.inf) -> Html:
     """The columns after the first `texts` hold numbers."""
 
-    def row(cell: str, cells: Sequence[object]) -> Html:
-        return tag("tr", [tag(cell + ".number" * (k >= texts), each) for k, each in enumerate(cells)])
+    def row(cell: str, cells: Sequence[object], shown: bool = True) -> Html:
+        marked = [tag(cell + ".number" * (k >= texts), each) for k, each in enumerate(cells)]
+        return tag("tr", marked, hidden=None if shown else "")
 
-    return tag(
-        "div.scroll", tag("table", tag("thead", row("th", heads)), tag("tbody", [row("td", own) for own in rows]))
-    )
+    body = [row("td", cells, k < most_shown) for k, cells in enumerate(rows)]
+    return tag("div.scroll", tag("table", tag("thead", row("th", heads)), tag("tbody", body)))
 
 
 def amount(value: float, decimals: int = 2) -> str:

@@ -19,9 +19,12 @@ from ..folder import SUMMARY
 from ..realised import ClosedLoopResult
 from ..result import Result
 from . import answer, catalogue, many
-from .chart import Chart
+from .chart import Chart, Spec
 from .devices import dispatch
+from .extremes import extreme_buses
+from .fleet import device_list, listed_assets, totals_by_kind
 from .markup import Html, joined, tag
+from .schedules import packed_schedules
 from .view import View
 
 if TYPE_CHECKING:
@@ -52,15 +55,15 @@ def page(
     if isinstance(result, Result):
         view, title = View(result), "Schedule" if scenario is None else f"Scenario {scenario[0]}"
         title = "Closed loop" if isinstance(result, ClosedLoopResult) else title
-        top, bottom = (
-            guarded("answer", partial(answer.of_result, view)),
-            guarded("devices", partial(answer.device_table, view)),
-        )
+        top = [guarded("answer", partial(answer.of_result, view)), guarded("kinds", partial(totals_by_kind, view))]
+        extremes = guarded("extremes", partial(extreme_buses, view))
+        devices, schedules = guarded("devices", partial(_devices, view)) or (None, None)
+        bottom = [extremes, devices]
         drawings = dict(_drawings_of(view, "prices.csv" in files))
     else:
         views = many.Views(result)
         view, title = views.first, f"Schedule for {len(views.each)} scenarios"
-        top, bottom = guarded("answer", partial(answer.of_scenarios, views)), None
+        top, bottom, schedules = [guarded("answer", partial(answer.of_scenarios, views))], [], None
         drawings = {name: partial(draw, views) for name, draw in catalogue.OF_SCENARIOS.items()}
     if front is not None:
         title += f" at point {front[1]} of the front" + ", the knee" * (result is front[0].knee)
@@ -86,7 +89,13 @@ def page(
             tag("p", f"pp-unbalanced-ems {version('pp-unbalanced-ems')}, solved in {result.seconds:.1f} s"),
         ),
     ]
-    return _document(title, tag("main", body), charts, scenario and scenario[1])
+    data = {"figures": {name: chart.figure() for name, chart in charts.items()}, "schedules": schedules}
+    return _document(title, tag("main", body), data, scenario and scenario[1])
+
+
+def _devices(view: View) -> tuple[Html, Spec]:
+    assets = listed_assets(view)
+    return device_list(view, assets), packed_schedules(view, assets)
 
 
 def _drawings_of(view: View, with_prices: bool) -> Iterator[tuple[str, Callable[[], Chart | None]]]:
@@ -125,16 +134,16 @@ def plotly_js() -> str:
     return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
 
 
-def _document(title: str, main: Html, charts: dict[str, Chart], library_path: str | None) -> str:
+def _document(title: str, main: Html, data: Spec, library_path: str | None) -> str:
     """The browser is told to run these scripts alone, and to fetch nothing."""
-    style, drawing = (Path(__file__).with_suffix(suffix).read_text("utf-8") for suffix in (".css", ".js"))
-    inline = [drawing] if library_path else [plotly_js(), drawing]
+    style, *ours = (Path(__file__).with_name(name).read_text("utf-8") for name in ("page.css", "page.js", "search.js"))
+    inline = ours if library_path else [plotly_js(), *ours]
     hashes = [f"'sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}'" for text in inline]
     scripts = " ".join([*hashes, *["'self'", "file:"] * bool(library_path)])
     policy = (
         f"default-src 'none'; script-src {scripts}; style-src 'unsafe-inline'; img-src data: blob:; base-uri 'none'"
     )
-    data = json.dumps({name: chart.figure() for name, chart in charts.items()}, separators=(",", ":"), allow_nan=False)
+    texts = {name: json.dumps(part, separators=(",", ":"), allow_nan=False) for name, part in data.items()}
     parts = [
         Html('<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'),
         Html(f'<meta http-equiv="Content-Security-Policy" content="{policy}">'),
@@ -143,7 +152,10 @@ def _document(title: str, main: Html, charts: dict[str, Chart], library_path: st
         tag("style", Html(style)),
         Html("</head>\n<body>"),
         main,  # before the scripts, so that the answer shows at once
-        tag("script", Html(data.replace("<", "\\u003c")), type="application/json", id="figures"),
+        [
+            tag("script", Html(text.replace("<", "\\u003c")), type="application/json", id=name)
+            for name, text in texts.items()
+        ],
         tag("script", src=library_path) if library_path else None,
         [tag("script", Html(text)) for text in inline],
         Html("</body></html>\n"),

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...devices.renewables import Renewable
 from ...feeder.arrays import BoolArray, RealArray
 from ...feeder.voltages import Voltage, energised_phases, voltage_view
 from .chart import BLUE, GREEN, ORANGE, PURPLE, Spec, faint, limit_lines
@@ -115,3 +116,14 @@ class View:
     @cached_property
     def grid_kw(self) -> RealArray:
         return np.sum([self.power_kw[grid.name] for grid in self.case.grids], axis=0)
+
+    @cached_property
+    def available_kw(self) -> dict[str, RealArray]:
+        """Of each renewable."""
+        renewables = [asset for asset in self.case.assets if isinstance(asset, Renewable)]
+        return {renewable.name: renewable.available_kw(self.window) for renewable in renewables}
+
+    @cached_property
+    def curtailed_kwh(self) -> dict[str, float]:
+        hours = self.window.step_hours
+        return {name: hours * float((kw - self.power_kw[name]).sum()) for name, kw in self.available_kw.items()}
