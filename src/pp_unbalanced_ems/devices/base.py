@@ -85,7 +85,10 @@ class Asset(Parameters):
 
     def series(self, window: Window, key: str, measure: Any = "plain", least: float = -np.inf) -> RealArray:
         """One of its parameters, a number or a profile column, for each period of the window."""
-        return window.series(getattr(self, key), f"{self.title}, {key}", measure, least)
+        value = getattr(self, key)
+        if isinstance(value, float) and value >= least:  # the usual case, which needs no name for an error
+            return np.full(window.length, value)
+        return window.series(value, f"{self.title}, {key}", measure, least)
 
 
 class Device(Asset):

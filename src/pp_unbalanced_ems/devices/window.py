@@ -62,10 +62,8 @@ class Window:
         self, value: float | str, owner: str = "series", measure: Measure = "plain", least: float = -np.inf
     ) -> RealArray:
         """A number or a profile column, for each period of the window."""
-        if not isinstance(value, str) and value >= least:
-            return np.full(self.length, float(value))
         values = self.profiles.series(value, owner, measure)[self.span]
-        if (values < least).any():
+        if least > -np.inf and (values < least).any():
             t = int(np.argmax(values < least))
             where = f' in column "{value}" at {self.profiles.label(self.start + t)}' if isinstance(value, str) else ""
             raise InputError(f"{owner}: must be at least {least:g}, but is {values[t]:g}{where}.")

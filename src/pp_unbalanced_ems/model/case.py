@@ -90,6 +90,10 @@ class Case:
     def tied_flow(self) -> TiedFlow | None:
         return tied_flow(self)
 
+    def share_flows(self, other: "Case") -> None:
+        """Use the power flows, and so the factorisations, of a case with the same feeder and the same devices."""
+        vars(self).update(flow=other.flow, tied_flow=other.tied_flow)
+
     @cached_property
     def sources(self) -> list[int]:
         """The branches that feed the network."""
@@ -137,11 +141,10 @@ class Case:
     def energy_price_per_kwh(self) -> float:
         """The dearest kWh that the study knows."""
         whole, one_kw = Window(self.profiles, 0, self.profiles.periods), np.ones(self.profiles.periods, dtype=complex)
-        slopes = [
-            np.abs(asset.priced(sign * one_kw, whole) - asset.priced(0 * one_kw, whole)).max()
-            for asset in self.assets
-            for sign in (1, -1)
-        ]
+        slopes = []
+        for asset in self.assets:
+            drawing, idle, giving = (asset.priced(kw * one_kw, whole) for kw in (-1, 0, 1))
+            slopes.append(np.maximum(np.abs(drawing - idle), np.abs(giving - idle)).max())
         return float(max(slopes)) / whole.step_hours or 1.0
 
     def window(self, start: int = 0, length: int | None = None) -> Window:

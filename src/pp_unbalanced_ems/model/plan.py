@@ -73,10 +73,13 @@ def _join_own(parts: Sequence[RealArray | None]) -> RealArray | None:
 
 
 def _join_assets(parts: Sequence[AssetPlan]) -> AssetPlan:
+    def joined(name: str) -> RealArray:
+        return np.concatenate([part.series[name] if name in part.series else part.cost * np.nan for part in parts])
+
     names = dict.fromkeys(name for part in parts for name in part.series)
     return AssetPlan(
-        power_kva=np.hstack([part.power_kva for part in parts]),
-        cost=np.hstack([part.cost for part in parts]),
-        co2_kg=np.hstack([part.co2_kg for part in parts]),
-        series={name: np.hstack([part.series.get(name, part.cost * np.nan) for part in parts]) for name in names},
+        power_kva=np.concatenate([part.power_kva for part in parts], axis=1),
+        cost=np.concatenate([part.cost for part in parts]),
+        co2_kg=np.concatenate([part.co2_kg for part in parts]),
+        series={name: joined(name) for name in names},
     )

@@ -12,18 +12,17 @@ from .case import Case
 
 def uncontrolled_flows(case: Case, window: Window, start: ControlState) -> tuple[OperatingPoints, ControlState]:
     """Storage idle, generators off, renewables uncurtailed; the local controls act unless they are fixed."""
-    injections = np.array(
-        [
-            placed.device.uncontrolled_kva(window)
-            / BASE_KVA
-            / len(placed.injections)
-            * ~case.islanding.forming(placed.device.name, window.span)
-            for placed in case.placed
-            for _ in placed.injections
-        ],
-        dtype=complex,
-    ).reshape(-1, window.length)
-    flow, devices = case.flow, [placed.device for placed in case.placed for _ in placed.injections]
+    flow = case.flow
+    devices = [placed.device for placed in case.placed for _ in placed.injections]
+    formers = {island.former for island in case.islanding.islands}
+    injections = np.zeros((len(devices), window.length), dtype=complex)
+    first = 0
+    for placed in case.placed:
+        rows = injections[first : first + len(placed.injections)]
+        rows[:] = placed.device.uncontrolled_kva(window) / BASE_KVA / len(rows)
+        if placed.device.name in formers:
+            rows[:, case.islanding.forming(placed.device.name, window.span)] = 0
+        first += len(rows)
     held_pu = {k: pu for k, device in enumerate(devices) if (pu := device.uncontrolled_pu(window)) is not None}
     if held_pu and case.feeder.held is not None:
         flow = HoldingFlow(flow, held_pu)

@@ -24,6 +24,7 @@ from ..simulators.formers import Formers
 
 _SLACK = 1e-5  # pu of voltage, or share of a rating or a capacity
 _UNCURTAILED = 1e-4  # of a rating: a setpoint this near the forecast means "all there is"
+_ROUNDING = 1e-14  # of a rating: what a setpoint gains on its way to per unit and back
 
 ScheduleOf = Callable[[Case, Plan, int], Schedule]
 
@@ -51,8 +52,10 @@ class Plant:
 
     def carry_out(self, model: WindowModel, planned: Plan, before: Plan | None) -> Outcome:
         """`planned` are the first periods of the solved `model`; `before` is the last period that has happened."""
-        case, window = self.case, self.case.window(model.window.start, planned.periods)
-        forecast = model.case.window(window.start, window.length)
+        case = self.case
+        forecast = model.case.window(model.window.start, planned.periods)
+        window = replace(forecast, profiles=case.profiles)
+        as_forecast = _same_columns(window, forecast)
         assets = dict(planned.assets)
         for expected, placed in zip(model.case.placed, case.placed, strict=True):
             own = assets[placed.device.name]
@@ -77,6 +80,8 @@ class Plant:
             assets[grid.name] = replace(assets[grid.name], power_kva=power_kva)
         for expected_asset, asset in zip(model.case.assets, case.assets, strict=True):
             was, now = (expected_asset, forecast, planned.assets[asset.name]), (asset, window, assets[asset.name])
+            if as_forecast and now[2].power_kva is was[2].power_kva and asset == expected_asset:
+                continue
             cost, co2_kg = _priced(*now) - _priced(*was) + [was[2].cost, was[2].co2_kg]
             assets[asset.name] = replace(assets[asset.name], cost=cost, co2_kg=co2_kg)
 
@@ -148,6 +153,15 @@ def _where(excess: RealArray, slack: float, window: Window, kind: str, subject: 
         yield Violation(window.start + t, kind, subject, float(excess[t]), unit)
 
 
+def _same_columns(first: Window, second: Window) -> bool:
+    """Whether two windows over the same periods read the same from their profiles."""
+    columns, others = first.profiles.columns, second.profiles.columns
+    return columns.keys() == others.keys() and all(
+        column.unit == others[name].unit and np.array_equal(column.values[first.span], others[name].values[second.span])
+        for name, column in columns.items()
+    )
+
+
 def _range_kw(device: Device, window: Window) -> tuple[RealArray | float, RealArray | float]:
     """The active power that it can give, energy aside."""
     if isinstance(device, Storage):
@@ -161,10 +175,15 @@ def _delivered_kva(own: AssetPlan, expected: Device, forecast: Window, device: D
     """By (pairs, periods). A device keeps its setpoint as far as the actual weather and bounds let it."""
     wanted = own.power_kva.sum(axis=0)
     kw, kvar = wanted.real, wanted.imag
+    bounds = device.box(window)
+    unbounded = all(bound is None for bound in bounds)
     if isinstance(device, Renewable) and isinstance(expected, Renewable):
         available_kw, kva = device.available_kw(window), device.rating_kva
-        uncurtailed = kw >= expected.available_kw(forecast) - _UNCURTAILED * kva
-        changed = available_kw != expected.available_kw(forecast)
+        expected_kw = expected.available_kw(forecast)
+        changed = available_kw != expected_kw
+        if unbounded and not (changed | (kw > available_kw + _ROUNDING * kva)).any():
+            return own.power_kva
+        uncurtailed = kw >= expected_kw - _UNCURTAILED * kva
         kw = np.where(changed & uncurtailed, available_kw, np.minimum(kw, available_kw))
         if device.curtailable:  # the reactive power that the plan relies on goes first
             kw = np.minimum(kw, np.maximum(np.sqrt(np.maximum(kva**2 - kvar**2, 0)), wanted.real))
@@ -172,11 +191,10 @@ def _delivered_kva(own: AssetPlan, expected: Device, forecast: Window, device: D
         if device.pf_min is not None:
             most_kvar = np.minimum(most_kvar, math.tan(math.acos(device.pf_min)) * kw)
         kvar = np.where(changed, np.clip(kvar, -most_kvar, most_kvar), kvar)
+    elif unbounded:
+        return own.power_kva
     on, ends = np.round(own.series.get("on", 1.0)), (-np.inf, np.inf) * 2
-    box = [
-        end if bound is None else on * bound.clip(-1e12, 1e12)
-        for bound, end in zip(device.box(window), ends, strict=True)
-    ]
+    box = [end if bound is None else on * bound.clip(-1e12, 1e12) for bound, end in zip(bounds, ends, strict=True)]
     parts = []
     for planned, total in (
         (own.power_kva.real, np.clip(kw, box[0], box[1])),

@@ -186,7 +186,7 @@ def _aimed(case: Case, goal: Goal | None) -> Case:
 def _changed(case: Case, **changes: Any) -> Case:
     """With the same power flows, and so with their factorisations."""
     changed = replace(case, **changes)
-    vars(changed).update(flow=case.flow, tied_flow=case.tied_flow)
+    changed.share_flows(case)
     return changed
 
 

@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,6 @@ from ..devices.storage import Storage
 from ..devices.window import Window
 from ..errors import EmsWarning, InfeasibleError, InputError, SolveError, suggest
 from ..feeder.arrays import BASE_KVA
-from ..feeder.limits import LimitSet
 from ..feeder.powerflow import PowerFlow
 from ..formulations.base import Formulation
 from ..model.case import Carry, Case
@@ -45,26 +44,38 @@ if TYPE_CHECKING:
 class Step:
     """What one call of `ClosedLoop.step` did. Periods are the study's."""
 
-    def __init__(self, loop: "ClosedLoop", record: Record, schedule: Schedule, own: range) -> None:
+    def __init__(self, loop: "ClosedLoop", record: Record, scheduled: Callable[[], tuple[Schedule, range]]) -> None:
+        """`scheduled` gives a schedule, and the step's periods in it. Most steps are never asked for their tables."""
         self._simulator, self._feeder = loop._study._simulator, loop._case.feeder
-        self._schedule, self._offset = schedule, record.tally.period - own.start
+        self._record, self._scheduled = record, scheduled
         self.periods = range(record.tally.period, record.tally.period + record.tally.periods)
         self.planned_cost, self.cost, self.seconds = record.tally.planned_cost, record.tally.cost, record.tally.seconds
-        self.violations = table_of(Violation, record.violations)
+
+    @cached_property
+    def violations(self) -> pd.DataFrame:
+        return table_of(Violation, self._record.violations)
 
     @cached_property
     def setpoints(self) -> pd.DataFrame:
         """period, device, bus, phase, p_kw, q_kvar: as delivered."""
-        table = setpoint_table(self._feeder, self._schedule).frame()
-        table["period"] += self._offset
+        schedule, offset = self._shifted_schedule
+        table = setpoint_table(self._feeder, schedule).frame()
+        table["period"] += offset
         return table[table.period >= self.periods.start].reset_index(drop=True)
+
+    @cached_property
+    def _shifted_schedule(self) -> tuple[Schedule, int]:
+        """With the study's number for its first period."""
+        schedule, periods = self._scheduled()
+        return schedule, self.periods.start - periods.start
 
     def apply(self, network: Any, period: int | None = None) -> Any:
         """As `Result.apply`; by default the step's first period."""
         period = self.periods.start if period is None else period
         if isinstance(period, bool) or not isinstance(period, int | np.integer) or period not in self.periods:
             raise InputError(f"period must be from {self.periods.start} to {self.periods[-1]}, not {period!r}.")
-        return self._simulator.apply(network, self._schedule, int(period) - self._offset)
+        schedule, offset = self._shifted_schedule
+        return self._simulator.apply(network, schedule, int(period) - offset)
 
 
 class ClosedLoop:
@@ -124,12 +135,11 @@ class ClosedLoop:
         outcome = plant.carry_out(model, planned, before)
         tally = Tally(start, planned.periods, planned.cost, outcome.plan.cost, time.perf_counter() - started)
         record = Record(without_voltages(outcome.plan), tally, list(outcome.violations))
-        shown = plant.schedule(outcome.plan, start, before)
 
         self._updates, self._case, self._actual, self._plant = updates, case, actual_study, plant
         self._carry, self._model = outcome.carry, model
         self._records.append(record)
-        return Step(self, record, *shown)
+        return Step(self, record, partial(plant.schedule, outcome.plan, start, before))
 
     def run(
         self, progress: Callable[[int, int], object] | None = None, checkpoint: Folder | None = None
@@ -201,7 +211,13 @@ class ClosedLoop:
         profiles = _with_values(expected.with_columns(known), updates["actual"])
         actual = as_it_turns_out(study, replace(future, profiles=profiles))
         case, actual_case = (own._case(*self._choices) for own in (study, actual))
-        limits = self._plant.limits if hasattr(self, "_plant") else LimitSet(actual_case.feeder, actual_case.limits)
+        if hasattr(self, "_plant"):
+            limits = self._plant.limits
+            for new, old in ((case, self._case), (actual_case, self._plant.case)):
+                if new.feeder is old.feeder:
+                    new.share_flows(old)
+        else:
+            limits = actual_case.limit_set
         return case, actual, Plant(study._simulator, actual_case, actual._schedule, limits)
 
     def _updated(self, key: str, given: Any) -> dict[str, list[Any]]:
