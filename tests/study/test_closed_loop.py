@@ -52,6 +52,14 @@ def test_realised_cost_is_that_of_the_actual_prices_loads_and_sun(tmp_path):
     assert result.planned_cost < result.cost - 10
 
 
+def test_a_generator_that_keeps_its_setpoint_is_charged_the_actual_price_of_its_fuel(tmp_path):
+    unit = ems.Generator(name="dg", bus="b", kva=40, cost_per_kwh="fuel")
+    columns = {"price": [0.5, 0.5], "fuel": [0.1, 0.1]}
+    loop = study_of(tmp_path, two_bus_circuit(load_kw=100), columns, step_minutes=60, generator=[unit]).closed_loop()
+    assert loop.step().cost == pytest.approx(60 * 0.5 + 40 * 0.1, rel=1e-4)
+    assert loop.step(actual={"fuel": [0.3]}).cost == pytest.approx(60 * 0.5 + 40 * 0.3, rel=1e-4)
+
+
 def test_local_controls_react_to_the_actual_load_as_in_plain_opendss():
     keys = {"grid": ems.Grid(price="price"), "loads": ems.Loads(scale="load"), "actual": turning_out()}
     study = ems.Study(IEEE13, pd.DataFrame(FORECAST), horizon=ems.Horizon(window_hours=2, control_hours=1), **keys)

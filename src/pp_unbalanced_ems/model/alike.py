@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.common.gc_manager import PauseGC
 
 from ..devices.base import State
 from ..devices.placement import Placed
@@ -132,8 +133,9 @@ class StampedDevices:
 
     def build_all(self) -> None:
         """Leaves an ordinary Pyomo model."""
-        for name in list(self._waiting):
-            self._blocks[name]  # the lookup builds it
+        with PauseGC():  # all these small objects stay
+            for name in list(self._waiting):
+                self._blocks[name]  # the lookup builds it
         self._stop_deferring()
         for name, total in self._totals.items():
             total.set_value(self._sum(name))

@@ -41,7 +41,7 @@ def structure_of(numbers: Any) -> Hashable:
         return numbers
     if isinstance(numbers, tuple):
         return type(numbers), *map(structure_of, numbers)
-    return np.ndarray if isinstance(numbers, np.ndarray) else float
+    return float if isinstance(numbers, float | int | np.number) else np.ndarray
 
 
 def parameters_of(kind: Kind, devices: Sequence[Numbers]) -> RealArray:

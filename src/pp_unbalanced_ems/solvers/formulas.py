@@ -40,7 +40,7 @@ class Formulas:
             batches[self._depths[slot], operation].append((slot, left, right))
         in_order = sorted(batches, key=lambda key: key[0])
         steps = [(key[1], np.array(batches[key]).T) for key in in_order]
-        return Evaluator(len(self._depths), self._constants, steps)
+        return Evaluator(len(self._parameters), len(self._depths), self._constants, steps)
 
     def _slot(self, expression: Any) -> int:
         if not isinstance(expression, NumericValue) or expression.is_constant():
@@ -69,16 +69,19 @@ class Formulas:
 class Evaluator:
     """Holds no Pyomo object. One NumPy call does all the operations of one kind and depth."""
 
-    def __init__(self, count: int, constants: dict[float, int], steps: Sequence[tuple[np.ufunc, IntArray]]) -> None:
-        self._count = count
+    def __init__(
+        self, parameters: int, slots: int, constants: dict[float, int], steps: Sequence[tuple[np.ufunc, IntArray]]
+    ) -> None:
+        self._parameters = parameters
+        self._slots = slots
         self._constants = np.array(list(constants))[:, None]
         self._constant_slots = np.array(list(constants.values()), dtype=int)
         self._steps = steps
 
     def __call__(self, parameters: RealArray) -> RealArray:
         """From (parameters, sets) to (slots, sets)."""
-        values = np.empty((self._count, parameters.shape[1]))
-        values[: len(parameters)] = parameters
+        values = np.empty((self._slots, parameters.shape[1]))
+        values[: self._parameters] = parameters
         values[self._constant_slots] = self._constants
         for operation, (slots, left, right) in self._steps:
             values[slots] = operation(values[left], values[right])
