@@ -29,11 +29,20 @@ class Periods:
     def __init__(self, program: Program) -> None:
         self._program = program
         untouched = program.lower, program.upper, np.zeros(len(program.row_lower), dtype=bool)
-        self._lower, self._upper, self._absorbed = tight_bounds(program) or untouched
-        self.free: BoolArray = self._upper > self._lower
+        self.lower, self.upper, self.absorbed = tight_bounds(program) or untouched
+        self.free: BoolArray = self.upper > self.lower
         cones = sp.csr_array(abs(program.cone_squares) + abs(program.cone_rows))
         self.of_columns = _spread(program, sp.vstack([program.rows, cones], format="csr"))
         self._of_rows, self._of_cones = self._period_of(program.rows), self._period_of(cones)
+
+    @property
+    def shared_rows(self) -> BoolArray:
+        """Those on free variables that are not all of one period."""
+        return np.isin(self._of_rows, (_JOINS, _NO_PERIOD))
+
+    @property
+    def shares_cones(self) -> bool:
+        return bool((self._of_cones == _JOINS).any())
 
     def chains(self) -> IntArray:
         """A label for each variable, which those share that rows across periods tie together."""
@@ -45,7 +54,7 @@ class Periods:
     def split(self, relaxed: Answer, wanted: BoolArray) -> list[Part]:
         """The periods that hold any of the `wanted` variables. None if the program does not fall apart."""
         program = self._program
-        if len(program.bowls) < 2 or (self._of_cones == _JOINS).any():
+        if len(program.bowls) < 2 or self.shares_cones:
             return []
         priced = replace(program, cost=program.cost + (relaxed.duals * (self._of_rows == _JOINS)) @ program.rows)
         periods = np.unique(self.of_columns[wanted & self.free])
@@ -53,15 +62,15 @@ class Periods:
 
     def _part(self, program: Program, relaxed: Answer, t: int) -> Part:
         columns, bowl = np.flatnonzero(self.of_columns == t), program.bowls[t]
-        rows, cones = np.flatnonzero((self._of_rows == t) & ~self._absorbed), np.flatnonzero(self._of_cones == t)
+        rows, cones = np.flatnonzero((self._of_rows == t) & ~self.absorbed), np.flatnonzero(self._of_cones == t)
         others = np.where(self.of_columns == t, 0.0, relaxed.x)  # those that its rows hold are fixed
         matrix, squares, linear = program.rows[rows], program.cone_squares[cones], program.cone_rows[cones]
         own = Program(
             cost=program.cost[columns],
             curvature=program.curvature[columns],
             offset=0.0,
-            lower=self._lower[columns],
-            upper=self._upper[columns],
+            lower=self.lower[columns],
+            upper=self.upper[columns],
             integer=program.integer[columns],
             scale=program.scale[columns],
             centre=program.centre[columns],

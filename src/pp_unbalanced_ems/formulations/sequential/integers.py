@@ -11,13 +11,15 @@ from ...solvers.mixed import relative_gap, solve_mixed
 from ...solvers.options import Budget, OutOfTimeError
 from ...solvers.program import Answer, Program
 from ...solvers.rounding import rounded
-from .iteration import Iterate, Search
+from .iteration import DevicesInfeasibleError, Iterate, Search
 from .local_model import TOLERANCE_PU, LocalModel
+from .switching import WaySearch, on_program
 
 _MOST_CHOICES = 16
 _EDGE_PU = 1e-4
 _MENDABLE_PU = 2e-3  # an excess that the devices are left to make up for
 _MOST_SCREENINGS = 10
+_FEW_SWITCHES = 12  # a tree tries all their combinations before long
 _ROUGH_GAP = 1e-3  # will do while the model may still lack limits
 _FIRST_SHARE, _LATER_SHARE = 0.4, 0.75  # of the time left, for a choice: it is no schedule until it has converged
 _REACH_STEPS = 2  # a local model says little about a tap further away: regulators in series multiply
@@ -28,22 +30,65 @@ def settle_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
 
     The bound is the relaxed optimum's, or a local model's. A search that ends above its gap has not converged.
     """
-    program, budget = search.program, search.budget
-    whole = np.flatnonzero(program.integer)
+    program = search.program
     x, unsettled = rounded(program, relaxed.point.x)
-    if not unsettled.any() and not program.integer[search.plant.columns].any():
+    moves_network = program.integer[search.plant.columns].any()
+    if not unsettled.any() and not moves_network:
         return replace(relaxed, point=replace(relaxed.point, x=x)), 0.0
+    floor = search.merit(relaxed) if relaxed.converged else -np.inf
+    if not moves_network and relaxed.converged and search.is_feasible(relaxed):
+        ways = WaySearch(search)
+        if ways.switches.are_worth_splitting and unsettled[ways.switches.columns].any():
+            ways.run(relaxed)
+            if (settled := _settle_the_rest(search, ways)) is not None:
+                return settled
+    return _settle_on_local_models(search, relaxed, floor)
 
-    found: dict[bytes, Iterate] = {}
-    aim = 1.01 * budget.mip_gap + 1e-6  # with room for the convex solver's tolerance
-    current, bounds = relaxed, dict[int, float]()  # by the id of the best point at the time
-    doubts, leeway_pu, held = _doubts(search), None, relaxed.kept.copy()
+
+def _settle_the_rest(search: Search, ways: WaySearch) -> tuple[Iterate, float] | None:
+    """The integers that are no switches, under the best ways. None if those ways leave them no schedule."""
+    if ways.best is None:
+        return None
+    switches, program, budget = ways.switches, search.program, search.budget
+    held = on_program(search, program.fixed(switches.columns, switches.values(ways.best.ways)))
+    try:
+        found, _ = settle_integers(held, ways.best.iterate)
+    except DevicesInfeasibleError:
+        return None
+    search.rounds, merit = held.rounds, search.merit(found)
+    if not search.is_feasible(found):
+        return None
+    gap = relative_gap(merit, ways.bound, program)
+
+    # Where the rest came at a cost, other ways may suit it better.
+    narrowed = on_program(search, switches.within(ways.planes.bounds_of_all <= merit + _aim(budget) * abs(merit)))
+    open_switches = (narrowed.program.upper > narrowed.program.lower)[switches.columns].sum()
+    rest_matters = relative_gap(merit, ways.best.merit, program) > budget.mip_gap / 2 and gap > _aim(budget)
+    if rest_matters and budget.seconds_left and (budget.insists or open_switches <= _FEW_SWITCHES):
+        found, gap = _settle_on_local_models(narrowed, found, ways.bound, is_whole=True)
+        search.rounds = narrowed.rounds
+    return replace(found, converged=gap <= _aim(budget)), gap
+
+
+def _aim(budget: Budget) -> float:
+    return 1.01 * budget.mip_gap + 1e-6  # with room for the convex solver's tolerance
+
+
+def _settle_on_local_models(
+    search: Search, start: Iterate, floor: float, is_whole: bool = False
+) -> tuple[Iterate, float]:
+    """No choice does better than `floor`. A start that `is_whole` is a choice itself."""
+    program, budget, aim = search.program, search.budget, _aim(search.budget)
+    whole, found = np.flatnonzero(program.integer), dict[bytes, Iterate]()
+    current, bounds = start, dict[int, float]()  # by the id of the best point at the time
+    doubts, leeway_pu, held = _doubts(search), None, start.kept.copy()
+    if is_whole:
+        found[(start.point.x[whole].round() + 0.0).tobytes()] = start
 
     def best() -> Iterate:
         return min(found.values(), key=search.merit)
 
     def gap() -> float:
-        floor = search.merit(relaxed) if relaxed.converged else -np.inf
         return relative_gap(search.merit(best()), max(bounds.get(id(best()), floor), floor), program)
 
     def visit(about: Iterate, answer: Answer) -> Iterate:
