@@ -2,6 +2,7 @@
 
 import logging
 import sys
+import threading
 import time
 
 import pytest
@@ -11,7 +12,7 @@ from three_microgrids import three_microgrids
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.formulations.lindist3flow import LinDist3Flow
 from pp_unbalanced_ems.formulations.linear_iv import LinearIV
-from pp_unbalanced_ems.solvers import options, progress
+from pp_unbalanced_ems.solvers import native, options, progress
 from pp_unbalanced_ems.solvers.named import NamedSolver
 from pp_unbalanced_ems.strategies.workers import Workers
 
@@ -25,7 +26,7 @@ class Ticking:
     now = 0.0
 
     def monotonic(self):
-        self.now += 1
+        self.now += threading.current_thread() is threading.main_thread()
         return self.now
 
     time = monotonic
@@ -34,6 +35,7 @@ class Ticking:
 @pytest.fixture
 def clock(monkeypatch):
     monkeypatch.setattr(options, "time", ticking := Ticking())
+    monkeypatch.setattr(native, "check_time", lambda: None)  # how often it waits for a solver depends on the machine
     return ticking
 
 
@@ -82,7 +84,8 @@ def test_scenarios_share_one_windows_time(tmp_path, clock):
 
 
 def test_admm_stops_negotiating_in_time_to_close_on_a_schedule(tmp_path, clock):
-    unhurried, outcomes = under_limits(three_microgrids(tmp_path), clock, [0.01, 0.6], coordination="admm")
+    study = three_microgrids(tmp_path, limits={"max_phase_difference_kw": 110})
+    unhurried, outcomes = under_limits(study, clock, [0.01, 0.3], coordination="admm")
     assert_honest(unhurried, outcomes)
     assert len(outcomes[1].residuals) < len(unhurried.residuals)
 
@@ -150,3 +153,11 @@ def test_only_a_terminal_is_shown_a_long_search_unasked(monkeypatch, capsys, ter
             monkeypatch.setattr(time, "monotonic", lambda number=number: 2.0 * number)
             progress.report_round(number, 100.0, 0.01)
     assert [line.partition(",")[0] for line in capsys.readouterr().err.splitlines()] == lines
+
+
+@pytest.mark.filterwarnings("ignore:The front has no point")
+def test_a_knee_that_had_no_time_for_all_its_points_is_not_called_optimal(tmp_path, clock):
+    unit = {"name": "g", "bus": "end", "kva": 300, "cost_per_kwh": 0.4}
+    study = small_study(tmp_path, PRICES, LOAD, generator=[unit], knee={"objectives": ["cost", "losses"], "points": 5})
+    unhurried, outcomes = under_limits(study, clock, [0.4, 0.7])
+    assert [result.status for result in (unhurried, *outcomes)] == ["optimal", "feasible", "feasible"]

@@ -17,6 +17,7 @@ from ..errors import InfeasibleError, SolveError
 from ..feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ..feeder.powerflow import DivergedError
 from ..formulations.base import ConflictError, OwnFlows, Physics, Problem, Solution
+from ..solvers.options import check_time
 from .alike import StampedDevices, alike_devices
 from .assets import add_exchange, add_power_variables, add_powers, build_asset, settle_curves
 from .case import Carry, Case
@@ -40,6 +41,7 @@ class WindowModel:
         self, case: Case, window: Window, carry: Carry, before: "WindowModel | None" = None, attach: Any = None
     ) -> None:
         """`before` is a solved earlier window to start from. `attach` is that of `attach_network`."""
+        check_time()
         self.case, self.window, self.carry = case, window, carry
         self.solution: Solution | None = None
         self._earlier = None if before is None else before.solution
@@ -86,6 +88,7 @@ class WindowModel:
         for grid in case.grids:
             add_exchange(model.device[grid.name], grid, case, self.physics, window)
         for asset in (*(placed.device for placed in with_blocks), *case.grids):
+            check_time()
             build_asset(model.device[asset.name], asset, window, carry.devices.get(asset.name, {}))
         connect_machines(model, case, window)
         for placed in with_blocks if case.islanding else ():
@@ -197,6 +200,7 @@ class WindowModel:
     def _injections(self, placed: Placed, start_kva: Mapping[str, ComplexArray]) -> list[tuple[Any, ...]]:
         if placed.device.name in self.devices:
             return self.devices.injections(placed)
+        check_time()
         block, window = self.model.device[placed.device.name], self.window
         powers = add_powers(block, placed, window, start_kva[placed.device.name])
         return unless_forming(block, powers, self.case.islanding.forming(placed.device.name, window.span))

@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError
 from ..feeder.arrays import IntArray, RealArray
+from .options import check_time
 from .program import Program
 from .stamps import Components, Entries, Imprint, Stamp, Stamped, StampedVariables
 
@@ -140,6 +141,7 @@ class _Compiler:
                 f"The model needs one active objective, not {len(objectives)}. Add to model.objective.expr."
             )
         for constraint in model.component_data_objects(pyo.Constraint, active=True):
+            check_time()
             self.add(constraint)
         return self._finish(objectives[0], periods, sizes)
 

@@ -1,5 +1,6 @@
 """Hands programs to the solver that the user named, in place of the built-in ones."""
 
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,6 +20,7 @@ from .options import Budget, OutOfTimeError, Solver, check_time
 from .program import Answer, Program, row_sizes
 
 _FEASIBLE = 1e-5  # of a row's typical size
+_HANDOVER = 4.0  # how long Pyomo takes to pass a model to a solver, against the time to build it
 
 
 class Delegate:
@@ -35,14 +37,19 @@ class Delegate:
         integer = program.integer & (budget is not None)
         scale = np.where(integer, 1.0, program.scale)
         row_scale, cost_scale = row_sizes(program.rows, scale), program.cost_scale / 100
+        started = time.monotonic()
         model = _as_pyomo(program, integer, scale, row_scale, cost_scale)
+        handover_s = _HANDOVER * (time.monotonic() - started)
+        check_time(-handover_s)  # it cannot be stopped
         if not integer.any():
             model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
         # Half a continuous solve is of no use, and a search that has no time left still owes a first choice.
         if budget is None or not integer.any():
-            budget = (budget or Budget(0.0)).until_cutoff()
-        elif not budget.seconds_left:
-            budget = budget.until_cutoff().portion(0.5)
+            budget = (budget or Budget(0.0)).until_cutoff(handover_s)
+        elif budget.seconds_left > handover_s:
+            budget = replace(budget, deadline=budget.deadline - handover_s)
+        else:
+            budget = budget.until_cutoff(handover_s).portion(0.5)
         outcome = self.solver.run(model, budget)
         if outcome.status == "infeasible":
             return None

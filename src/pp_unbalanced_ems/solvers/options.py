@@ -101,7 +101,7 @@ def seconds_to_cutoff() -> float:
 
 
 def check_time(leeway_s: float = 0.0) -> None:
-    """Raises `OutOfTimeError` past the cutoff. It is cheap enough for any loop."""
+    """Raises `OutOfTimeError` from `leeway_s` after the cutoff on. It is cheap enough for any loop."""
     clock = _clock.get()
     if clock is not None and time.monotonic() >= clock.cutoff + leeway_s:
         raise OutOfTimeError

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from ..feeder.arrays import RealArray
 from ..model.case import Carry
 from ..model.objective import TERMS
 from ..parameters import Count, Name, Parameters
-from ..solvers.options import portion
+from ..solvers.options import portion, seconds_to_cutoff
 from .checkpoint import Checkpoint
 from .clock import window_clock
 from .rolling import Span
@@ -76,8 +76,13 @@ class Tracer:
             return [alone[0 if settled[1] else 1]]
         rate = float(ranges[0] / ranges[1])
         weights = {first: 1.0, second: _TIE_BREAK * rate}
-        with portion(2 / (2 + len(inner))):
-            ends = self._solve("end", [Goal(weights), Goal({first: _TIE_BREAK, second: rate})], must=True)
+        try:
+            with portion(2 / (2 + len(inner))):
+                ends = self._solve("end", [Goal(weights), Goal({first: _TIE_BREAK, second: rate})], must=True)
+        except SolveError:
+            if seconds_to_cutoff():
+                raise
+            return alone  # the only schedules that there was time for
         highest, lowest = self.values(ends)[:, 1].tolist()
         if inner and highest - lowest <= _SAME_RANGE * ranges[1]:
             return ends[:1]
@@ -87,8 +92,11 @@ class Tracer:
     def knee(self) -> Decision:
         with window_clock(self.outlook.cases, self.span.kept):
             points = self.trace(positions_of(self.pareto))
+            hurried = not seconds_to_cutoff()
         kept = undominated(self.values(points))
-        return points[kept[knee_of(self.values(points)[kept])]]
+        knee = points[kept[knee_of(self.values(points)[kept])]]
+        # A point that there was no time for might have been the knee.
+        return replace(knee, plans=[replace(plan, converged=False) for plan in knee.plans]) if hurried else knee
 
     def values(self, points: Sequence[Decision]) -> RealArray:
         return np.array([[point.values[name] for name in self.pareto.objectives] for point in points])

@@ -2,6 +2,7 @@
 
 import signal
 import tempfile
+import threading
 from concurrent.futures import CancelledError, Future
 from pathlib import Path
 from typing import Any, Protocol
@@ -49,7 +50,7 @@ class LocalPool:
         from loky import BrokenProcessPool, get_reusable_executor
 
         # A new one, if the last has broken.
-        self._executor = get_reusable_executor(self.size, timeout=_IDLE_SECONDS, initializer=_ignore_ctrl_c)
+        self._executor = get_reusable_executor(self.size, timeout=_IDLE_SECONDS, initializer=_prepare_for_ctrl_c)
         try:
             return self._executor.submit(run_there, release(), *published, item)
         except BrokenProcessPool as error:
@@ -71,9 +72,13 @@ class LocalPool:
         self._folder.cleanup()
 
 
-def _ignore_ctrl_c() -> None:
-    """A terminal sends it to the workers too, and each would print a traceback. Their parent ends them."""
+def _prepare_for_ctrl_c() -> None:
+    """A terminal sends it to the workers too, and each would print a traceback. Their parent kills them instead."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    from pyomo.common import dependencies
+
+    # Pyomo's own is a named semaphore, which a killed process would leave behind with a warning.
+    dependencies.capture_output_lock = threading.Lock()
 
 
 class DaskPool:

@@ -18,7 +18,7 @@ from ..model.objective import Objective, term_expression, term_values
 from ..model.plan import Plan
 from ..model.window_model import WindowModel
 from ..parameters import Count, Name, NonNegative, Parameters, Share
-from ..solvers.options import portion
+from ..solvers.options import OutOfTimeError, portion
 from .checkpoint import Checkpoint
 from .clock import window_clock
 from .rolling import Span, carry_out, solve_window
@@ -167,6 +167,10 @@ def _dispatch(
     try:
         model, faults = solve_window(case, case.window(span.start, span.length), carry, outlook.allow_violations)
     except EmsError as error:
+        if isinstance(error, InfeasibleError) and not commitment.converged and case.solver.time_limit_s is not None:
+            raise OutOfTimeError(
+                "No shared decisions that suit all scenarios were found within time_limit_s."
+            ) from None
         if not name:
             raise
         under = ", under the decisions that suit all scenarios best" * (isinstance(error, SolveError) and bool(holds))

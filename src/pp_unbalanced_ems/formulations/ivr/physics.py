@@ -34,7 +34,7 @@ _MOST_LAW_CHANGES = 8
 _SAME_POWER_PU = 1e-7
 _SLACK_PU = 0.01  # a typical one
 _CHOOSING_SHARE = 0.5  # of the time left; the rest is for the nonlinear program under those integers
-_WRITING = 1.5  # how long Pyomo takes to write the equations for a solver, against the time to build them
+_WRITING = 2.5  # how long Pyomo takes to write the equations for a solver, against the time to build them
 _ITERATION = re.compile(r"^ *(\d+)r? +(-?\d\.\d+e[+-]?\d+) +(\d\.\d+e[+-]?\d+) ", re.MULTILINE)  # in Ipopt's log
 
 
@@ -66,6 +66,7 @@ class _Found:
 
 class _IVRPhysics(ExplicitPhysics):
     _rounds = 0
+    _proved_infeasible = False  # by the solver's last run, which else only failed
 
     def needs_guide(self) -> bool:
         return super().needs_guide() or bool(self.problem.chosen)
@@ -168,6 +169,8 @@ class _IVRPhysics(ExplicitPhysics):
                 choices = [replace(found, optimal=False) for found in choices]
             except (ConflictError, SolveError):
                 if is_all or (choice and not choices):
+                    if self._budget.is_timed and not guide.converged:  # the integers were chosen in a hurry
+                        raise OutOfTimeError from None
                     raise
         best = min(choices, key=lambda found: found.merit)
         gap = relative_gap(best.merit, relaxed.merit, program)
@@ -207,7 +210,7 @@ class _IVRPhysics(ExplicitPhysics):
                 variable.set_value(value, skip_validation=True)
         with self.convex_part(model) as is_all:
             pass
-        if conflicts and not is_all:
+        if conflicts and not is_all and self._proved_infeasible:
             raise ConflictError(conflicts)
         raise SolveError(f'The solver "{self._named.name}" found no solution. Try formulation="sequential".')
 
@@ -266,6 +269,7 @@ class _IVRPhysics(ExplicitPhysics):
                 tuned = self._named.family in ("pounce", "ipopt")
                 outcome = self._named.run(model, budget, _INTERIOR_POINT if tuned else {}, _report_iteration)
             self._rounds += 1
+            self._proved_infeasible = outcome.status == "infeasible"
             _log.debug("ivr: %s, merit %s", outcome.message, pyo.value(block.merit, exception=False))
             if outcome.status != "optimal" and (outcome.status != "stopped" or broken_constraints(model, 1e-6)):
                 if not budget.seconds_left:
