@@ -16,6 +16,14 @@ print(gc.isenabled(), *sorted({"scipy.stats", "scipy.spatial", "scipy.optimize",
     assert printed_by(script) == "True"
 
 
+def test_nor_does_the_command(tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "pp_unbalanced_ems", "demo", "ieee13", "--out", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "scipy.sparse" in imported
+    assert not imported & {"scipy.stats", "pandapower", "plotly", "loky"}
+
+
 def test_pyomo_still_finds_scipy_and_a_collector_that_was_off_stays_off():
     script = """
 import gc, pp_unbalanced_ems as ems

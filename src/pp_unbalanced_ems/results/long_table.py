@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from ..feeder.arrays import BoolArray, RealArray
+from numpy.typing import NDArray
 
 NUMBER_FORMAT = "%.10g"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -25,7 +24,7 @@ class LongTable:
     """A large one is written period by period, which takes a fraction of the time and memory of its DataFrame."""
 
     labels: Mapping[str, Sequence[Any]]  # (items,)
-    values: Mapping[str, RealArray]  # (items, periods)
+    values: Mapping[str, NDArray[Any]]  # (items, periods)
 
     def __len__(self) -> int:
         return next(iter(self.values.values())).size
@@ -49,7 +48,7 @@ class LongTable:
                 present, rows = now_present, self._row_templates(now_present)
             yield str(period).join(["", *rows]) % tuple(cells[present].tolist())
 
-    def _row_templates(self, present: BoolArray) -> list[str]:
+    def _row_templates(self, present: NDArray[np.bool_]) -> list[str]:
         """Each item's row from the comma after the period, with a placeholder for each number that is present."""
         labels = [[str(as_text(name)).replace("%", "%%") for name in label] for label in self.labels.values()]
         text = io.StringIO()
