@@ -1,5 +1,6 @@
 """The program itself: messages and exit statuses."""
 
+import atexit
 import gc
 import logging
 import sys
@@ -62,6 +63,7 @@ def progress_bar(description: str) -> Iterator[Callable[[int, int], object]]:
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or Python spends a third of a second on collections as the process ends
     show_other = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> None:
