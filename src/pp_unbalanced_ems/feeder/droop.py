@@ -20,7 +20,7 @@ class DroopFlow(PowerFlow):
 
     def __init__(self, plain: PowerFlow, among: Container[int] | None = None) -> None:
         """One injection droops at each held bus: the first, or the first `among` these."""
-        groups = [plain.pairs[len(plain.feeder.loads) :][shares > 0] for shares in plain.shares.T]
+        groups = plain.injections
         super().__init__(plain.feeder, groups)
         held = plain.feeder.held
         assert held is not None
@@ -31,7 +31,7 @@ class DroopFlow(PowerFlow):
                 by_bus.setdefault(int(pairs[:, 0].min()), k)
         self.nodes, self.drooping = np.array(list(by_bus), dtype=int), np.array(list(by_bus.values()), dtype=int)
         self.gain_pu, self.standing_pu = held.gain_pu, np.abs(held.voltages[self.nodes])[:, None]
-        self._ports: IntArray = len(plain.feeder.loads) + np.flatnonzero(self.shares[:, self.drooping].any(axis=1))
+        self._ports: IntArray = len(plain.feeder.loads) + np.flatnonzero(np.isin(self.injection_of, self.drooping))
         self._port_standing_pu = np.abs(held.voltages[self.pairs[self._ports, 0]])[:, None]
 
     def port_powers(
@@ -54,7 +54,7 @@ class HoldingFlow(DroopFlow):
 
     def __init__(self, plain: PowerFlow, holding: Container[int]) -> None:
         super().__init__(plain, holding)
-        self._holding = [k for k in range(self.shares.shape[1]) if k in holding]
+        self._holding = [k for k in range(len(self.injections)) if k in holding]
 
     def solve(
         self, demand: ComplexArray, injections: ComplexArray, settings: RealArray, start: ComplexArray | None = None

@@ -14,6 +14,21 @@ def factorise(matrix: sp.csc_array, ordering: str = "MMD_AT_PLUS_A") -> SuperLU:
     return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.01, relax=1, panel_size=1)
 
 
+def elimination_order(rows: IntArray, columns: IntArray, nodes: int) -> IntArray:
+    """Each node's place in an order of little fill, for a matrix with entries there and at their mirror images."""
+    diagonal = np.arange(nodes)
+    pattern = Pattern(
+        np.concatenate([rows, columns, diagonal]), np.concatenate([columns, rows, diagonal]), (nodes, nodes)
+    )
+    dominant = pattern.matrix(np.repeat([1.0, 2.0 * len(rows) + 1], [2 * len(rows), nodes]))
+    return factorise(dominant).perm_c.astype(int)
+
+
+def port_slopes(across: ComplexArray, s: ComplexArray, s1: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    """A port's current conj(s/w) changes by a·dw + b·conj(dw). `s1` is |w| times the slope of s by |w|."""
+    return s1.conj() / (2 * (across.real**2 + across.imag**2)), ((s1 / 2 - s) / (across * across)).conj()
+
+
 class Jacobian:
     def __init__(self, factors: SuperLU, order: IntArray) -> None:
         self._factors, self._order = factors, order
@@ -34,8 +49,7 @@ class Jacobians:
     def __init__(self, admittance: Pattern, ports: IntArray, nodes: int) -> None:
         rows = np.append(admittance.rows, ports.T[[0, 0, 1, 1]])
         columns = np.append(admittance.columns, ports.T[[0, 1, 0, 1]])
-        dominant = Pattern(rows, columns, (nodes, nodes)).matrix(np.where(rows == columns, float(len(rows)), 1.0))
-        position = factorise(dominant).perm_c
+        position = elimination_order(rows, columns, nodes)
         self._order = np.argsort(position)
         rows, columns = (np.where(index >= 0, 2 * position[index], -2) for index in (rows, columns))
         self._pattern = Pattern(
@@ -45,8 +59,8 @@ class Jacobians:
         )
 
     def at(self, admittance: sp.csc_array, across: ComplexArray, s: ComplexArray, s1: ComplexArray) -> Jacobian:
-        """In one period. A port's current conj(s/w) changes by a·dw + b·conj(dw)."""
-        a, b = s1.conj() / (2 * np.abs(across) ** 2), ((s1 / 2 - s) / across**2).conj()
+        """In one period."""
+        a, b = port_slopes(across, s, s1)
         signs = np.array([[1], [-1], [-1], [1]])
         total, difference = (np.append(admittance.data, signs * part) for part in (a + b, a - b))
         matrix = self._pattern.matrix(np.concatenate([total.real, -difference.imag, total.imag, difference.real]))

@@ -11,6 +11,7 @@ Piece = tuple[float, float, float, float]  # c0 + c1·v + c2·v² + ce·v^expone
 CONSTANT_POWER: Piece = (1, 0, 0, 0)
 CONSTANT_IMPEDANCE: Piece = (0, 0, 1, 0)
 DROPOUT_STEEPNESS = 500.0
+_WORKING_PU = (0.7, 1.3)  # of the rated voltage
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,18 @@ class LoadSet:
         """The voltages across a load between which a piece holds."""
         edges = self.rated_pu[load] * np.maximum.accumulate([0.0, *self._edges[:, load, 0], np.inf])
         return float(edges[piece]), float(edges[piece + 1])
+
+    def corners(self) -> tuple[IntArray, RealArray, ComplexArray]:
+        """Where laws bend at working voltages: the load, the voltage across it, and the change in its slope per pu.
+
+        The real part of a change is that of the share of P, and the imaginary part that of the share of Q.
+        """
+        edges = np.maximum.accumulate(self._edges[:, :, 0]).T  # (loads, 3)
+        is_working = (edges > _WORKING_PU[0]) & (edges < _WORKING_PU[1]) & (np.diff(edges, prepend=0) > 0)
+        at_pu, unit = np.where(is_working, edges, 1.0) * self.rated_pu[:, None], np.full(edges.shape, 1 + 1j)
+        below, above = (self.drawn(unit, at_pu, 2, self.ranges(at_pu * side))[1] for side in (1 - 1e-9, 1 + 1e-9))
+        loads, which = np.nonzero(is_working & (below != above))
+        return loads, at_pu[loads, which], ((above - below) / at_pu)[loads, which]
 
     def terms(self, load: int, piece: int) -> tuple[list[list[tuple[float, float]]], float]:
         """A piece's shares of P and of Q, each as Σ factor·m^power; and its `dropout_pu`."""

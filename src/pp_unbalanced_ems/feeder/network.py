@@ -103,11 +103,11 @@ class Feeder:
 
     def admittance(self, settings: RealArray) -> sp.csc_array:
         """The nodal admittance matrix without loads. Dead nodes are tied to ground to keep it regular."""
-        return self.pattern.matrix(np.append(self._entries_at(settings), ~self.live))
+        return self.pattern.matrix(np.append(self.entries_at(settings), ~self.live))
 
     def expansion(self, settings: RealArray) -> sp.csr_array:
         """The (state, nodes) matrix from node voltages to the state."""
-        return self._expansion.matrix(np.append(self._entries_at(settings), np.ones(len(self.nodes)))).tocsr()
+        return self._expansion.matrix(np.append(self.entries_at(settings), np.ones(len(self.nodes)))).tocsr()
 
     def branch_derivatives(self, settings: RealArray, k: int) -> tuple[int, ComplexArray, ComplexArray]:
         """The branch that setting k changes, and the first and second derivatives of its admittance."""
@@ -123,7 +123,12 @@ class Feeder:
         first = -self._tapped_admittance(tap, settings) * power / settings[k]
         return tap.branch, first, -first * (power + 1) / settings[k]
 
-    def _entries_at(self, settings: RealArray) -> ComplexArray:
+    def entries_of(self, branch: int) -> IntArray:
+        """Where the branch's admittance matrix stands in `entries_at`."""
+        return np.arange(self._first_entry[branch], self._first_entry[branch + 1])
+
+    def entries_at(self, settings: RealArray) -> ComplexArray:
+        """The admittance matrices of all branches, row after row."""
         entries = self._entries.copy()
         for k in np.flatnonzero((settings != self.initial_settings)[: self.first_switch]).tolist():
             if k < len(self.taps):

@@ -19,6 +19,7 @@ _NEWTON_TOLERANCE_PU = 1e-8  # on the last step, so the error left is its square
 _FIXED_POINT_ROUNDS = 80
 _NEWTON_ROUNDS = 40
 _CACHED_SETTINGS = 64
+_CACHED_NODES = 230_000  # over all cached settings, each of which holds about 2 kB a node
 
 
 class DivergedError(SolveError):
@@ -95,7 +96,9 @@ class PowerFlow:
         self.across = incidence(self.pairs, len(feeder.nodes))
         self.into_nodes = self.across.T.tocsr()
         counts = np.array([len(pairs) for pairs in injections], dtype=int)
-        self.shares = np.repeat(np.diag(1 / counts), counts, axis=0)  # (pairs of injections, injections)
+        self.injections = injections
+        self.injection_of: IntArray = np.repeat(np.arange(len(counts)), counts)  # (pairs of injections,)
+        self.pair_shares: RealArray = 1 / counts[self.injection_of]  # of its injection's power
         # Ports beside a dead node draw nothing. Ground counts as live.
         self.live_ports = np.append(feeder.live, True)[self.pairs].all(axis=1)[:, None]
 
@@ -112,7 +115,7 @@ class PowerFlow:
     def matrices(self, settings: RealArray) -> Matrices:
         key = settings.tobytes()
         found = self._matrices.pop(key, None) or Matrices(self, settings)
-        if len(self._matrices) >= _CACHED_SETTINGS:
+        if len(self._matrices) >= min(_CACHED_SETTINGS, max(_CACHED_NODES // len(self.feeder.nodes), 4)):
             del self._matrices[next(iter(self._matrices))]
         self._matrices[key] = found
         return found
@@ -153,8 +156,19 @@ class PowerFlow:
     ) -> list[ComplexArray]:
         """`LoadSet.drawn` for all ports."""
         loads = self.feeder.loads.drawn(demand, np.abs(across[: len(demand)]), order)
-        drawn = -self.shares @ injections
+        drawn = -self.by_pair(injections)
         return [np.vstack([part, drawn * (k == 0)]) * self.live_ports for k, part in enumerate(loads)]
+
+    def by_pair(self, injections: ComplexArray) -> ComplexArray:
+        """The power of each of the injections' pairs, from the (injections, periods)."""
+        return self.pair_shares[:, None] * injections[self.injection_of]
+
+    @cached_property
+    def shares(self) -> RealArray:
+        """The (pairs of injections, injections) matrix from each injection's power to its pairs'."""
+        shares = np.zeros((len(self.injection_of), len(self.injections)))
+        shares[np.arange(len(shares)), self.injection_of] = self.pair_shares
+        return shares
 
     @cached_property
     def jacobians(self) -> Jacobians:

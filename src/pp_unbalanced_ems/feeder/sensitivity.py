@@ -21,6 +21,7 @@ class Levers:
     load_groups: Sequence[IntArray] = ()  # each is served by one share of its full demand
     full_demand: ComplexArray | None = None  # (loads, periods)
     settings: Sequence[int] = ()
+    alone: bool = False  # True leaves the injections out of the controls
 
 
 class Sensitivity:
@@ -36,21 +37,22 @@ class Sensitivity:
         self._across, self._s, self._s1, self._s2 = (part[:, 0] for part in (across, *powers))
         self._jacobian = flow.jacobians.at(matrices.admittance, self._across, self._s, self._s1)
         self._matrices, self._state = matrices, matrices.expansion @ self._voltages - matrices.norton
-        self._seen: tuple[Quantities, RealArray, ComplexArray, ComplexArray] | None = None
+        self._seen: tuple[Quantities, ComplexArray] | None = None
+        self._polar: tuple[Quantities, RealArray, ComplexArray] | None = None
 
         # Each control drives a few ports: it adds `drawn` to a port's power, and `slope` to that power's slope.
-        injections, ports = flow.shares.shape[1], len(feeder.loads) + np.arange(len(flow.shares))
+        injections = 0 if levers.alone else len(flow.injections)
+        owner = flow.injection_of[flow.injection_of < injections]
+        ports, shares = len(feeder.loads) + np.arange(len(owner)), flow.pair_shares[: len(owner)]
         self._first_setting = 2 * injections + len(levers.load_groups)
-        count, (_, owner) = self._first_setting + len(levers.settings), np.nonzero(flow.shares)
-        shares = flow.shares[np.arange(len(owner)), owner]
+        self._count = self._first_setting + len(levers.settings)
         drives = [(ports, owner, -shares, 0 * shares), (ports, injections + owner, -1j * shares, 0 * shares)]
         if levers.load_groups and levers.full_demand is not None:
             full = flow.port_powers(across, levers.full_demand[:, t], points.injections[:, t], order=2)
             for control, loads in enumerate(levers.load_groups, 2 * injections):
                 drives.append((loads, np.full(len(loads), control), full[0][loads, 0], full[1][loads, 0]))
-        self._driven, driving, self._drawn, self._drawn_slope = map(np.concatenate, zip(*drives, strict=True))
-        self._first_drive = np.searchsorted(driving, np.arange(count + 1))
-        self._driving, self._controls = driving, count
+        self._driven, self._driving, self._drawn, self._drawn_slope = map(np.concatenate, zip(*drives, strict=True))
+        self._first_drive = np.searchsorted(self._driving, np.arange(self._count + 1))
 
         self._changed = [feeder.branch_derivatives(settings, k) for k in levers.settings]
         self._direct = np.zeros((feeder.state_size, len(self._changed)), dtype=complex)  # with the voltages held
@@ -59,13 +61,21 @@ class Sensitivity:
 
     @cached_property
     def voltages(self) -> ComplexArray:
-        """The (nodes, controls) derivatives. They take a solve for each control, and an adjoint needs none of them."""
-        currents = np.zeros((len(self._across), self._controls), dtype=complex)
+        """The (nodes, controls) derivatives. It takes a solve for each control, which `adjoint` does without."""
+        currents = np.zeros((len(self._across), self._count), dtype=complex)
         currents[self._driven, self._driving] = -(self._drawn / self._across[self._driven]).conj()
         currents = self._flow.into_nodes @ currents
         if self._changed:
             currents[:, self._first_setting :] = -self._flow.feeder.gather @ self._direct
         return self._jacobian.solve(currents)
+
+    def by_injections(self, quantities: Quantities, rows: IntArray, weights: RealArray) -> ComplexArray:
+        """∂/∂P + j·∂/∂Q of Σ weights·quantities[rows], for each injection."""
+        flow = self._flow
+        by_port = flow.across @ self.adjoint(quantities, rows, weights) / self._across
+        gradient = np.zeros(len(flow.injections), dtype=complex)
+        np.add.at(gradient, flow.injection_of, -flow.pair_shares * by_port[len(flow.feeder.loads) :].conj())
+        return gradient
 
     def gradients(self, quantities: Quantities, rows: IntArray) -> RealArray:
         """The (rows, controls) derivatives of some quantities."""
@@ -113,16 +123,20 @@ class Sensitivity:
             moved = self._matrices.forms(quantities)[0] @ self.voltages
             if self._changed:
                 moved[:, self._first_setting :] += quantities.reads @ self._direct
-            self._seen = quantities, *_polar(quantities.phasors @ self._state), moved
-        return self._seen[1:]
+            self._seen = quantities, moved
+        return *self._phasors(quantities), self._seen[1]
+
+    def _phasors(self, quantities: Quantities) -> tuple[RealArray, ComplexArray]:
+        if self._polar is None or self._polar[0] is not quantities:
+            self._polar = quantities, *_polar(quantities.phasors @ self._state)
+        return self._polar[1:]
 
     def _pull(self, quantities: Quantities, rows: IntArray, weights: RealArray) -> tuple[ComplexArray, ...]:
         """The weighted sum's adjoint, its slope on `quantities.reads`, and the weight of each conductor's power."""
         by_quantity = np.bincount(rows, weights, quantities.count)
         power_weights = by_quantity[quantities.power_rows] @ quantities.power_weights
         on_currents = (power_weights * self._voltages[quantities.power_nodes]).conj()
-        _, direction = _polar(quantities.phasors @ self._state)
-        pull = np.append(by_quantity * direction.conj(), on_currents)
+        pull = np.append(by_quantity * self._phasors(quantities)[1].conj(), on_currents)
         on_nodes = self._matrices.forms(quantities)[1] @ pull
         np.add.at(on_nodes, quantities.power_nodes, power_weights * self._state[quantities.power_currents].conj())
         return -self._jacobian.solve(on_nodes.conj()[:, None], transposed=True)[:, 0], pull, power_weights

@@ -36,7 +36,7 @@ class TiedFlow:
     def __init__(self, plain: PowerFlow, ties: Sequence[Tie]) -> None:
         feeder, old = plain.feeder, plain.feeder.nodes
         self.plain, self.ties = plain, ties
-        groups = [plain.pairs[len(feeder.loads) :][shares > 0] for shares in plain.shares.T]
+        groups = plain.injections
         tied = [tie.first_injection + k for tie in ties for k in range(3)]
         self.untied = [k for k in range(len(groups)) if k not in tied]
         no_load = np.append(plain.matrices(feeder.initial_settings).open_circuit, 0)

@@ -134,7 +134,7 @@ class WindowModel:
         for asset in case.assets:
             if asset.name in blocks:
                 settle_curves(blocks[asset.name], asset)
-        by_pair = case.flow.shares @ points.injections[:, :periods] * BASE_KVA
+        by_pair = case.flow.by_pair(points.injections[:, :periods]) * BASE_KVA
         voltages, settings = points.voltages[:, :periods].copy(), points.settings[:, :periods].copy()
         flows = solution.own or OwnFlows.of(case.feeder, case.flow.states(voltages, settings))
         into_kva = flows.power_kva[:, :periods]

@@ -91,6 +91,10 @@ def delegating(solver: Solver) -> Iterator[None]:
         )
 
 
+def is_delegating() -> bool:
+    return _current.get() is not None
+
+
 def delegate_for(program: Program, integers: bool) -> Delegate | None:
     delegate = _current.get()
     if delegate is None:

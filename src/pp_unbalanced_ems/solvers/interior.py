@@ -4,13 +4,13 @@ It proves nothing about a program that it cannot solve: that one goes to Clarabe
 """
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..feeder.arrays import RealArray
 from .bordered import Bordered, newton_system
+from .constraints import Constraints
 from .newton_system import UnsuitableError
 from .options import check_time
-from .program import Program, row_of_entries
+from .program import Program
 
 _MOST_STEPS = 45
 _PRIMAL_TOLERANCE = 1e-9
@@ -20,59 +20,9 @@ _SOFTNESS = 1e-11  # keeps the weight of a binding row finite
 _FIRST_SLACK, _FIRST_PRODUCT = 0.2, 3e-3
 
 
-class _Constraints:
-    """value(x) ≤ 0 for the first `inequalities`, and = 0 for the rest."""
-
-    def __init__(self, program: Program) -> None:
-        equal = program.row_lower == program.row_upper
-        above, below = (np.flatnonzero(np.isfinite(side) & ~equal) for side in (program.row_upper, program.row_lower))
-        capped, floored = np.flatnonzero(np.isfinite(program.upper)), np.flatnonzero(np.isfinite(program.lower))
-        self.source = np.concatenate([above, below, np.flatnonzero(equal)])  # the program's rows, which come last
-        self.signs = np.repeat([1.0, -1.0, 1.0], [len(above), len(below), equal.sum()])
-        linear = program.rows[self.source]
-        linear.data *= np.repeat(self.signs, np.diff(linear.indptr))
-
-        squares, centre = program.cone_squares, program.centre
-        cones = (squares + 1j * program.cone_rows).tocsr()  # one pattern for both
-        self.curved, self._squares = slice(0, cones.shape[0]), cones.data.real.copy()
-        self._columns, self._cone = cones.indices, row_of_entries(cones)
-        self._slopes = cones.data.imag - 2 * self._squares * centre[self._columns]
-        bounds = len(capped) + len(floored)
-        self.rows = sp.csr_array(
-            (
-                np.concatenate([self._slopes, np.repeat([1.0, -1.0], [len(capped), len(floored)]), linear.data]),
-                np.concatenate([cones.indices, capped, floored, linear.indices]),
-                np.concatenate(
-                    [cones.indptr, cones.nnz + 1 + np.arange(bounds), cones.nnz + bounds + linear.indptr[1:]]
-                ),
-            ),
-            shape=(cones.shape[0] + bounds + len(self.source), len(centre)),
-        )
-        self.transposed = self.rows.T  # shares its entries
-        self._sides = np.concatenate(
-            [
-                program.cone_upper - squares @ centre**2 + program.cone_rows @ centre,
-                program.upper[capped],
-                -program.lower[floored],
-                np.where(self.signs > 0, program.row_upper[self.source], -program.row_lower[self.source]),
-            ]
-        )
-        self.inequalities = self.rows.shape[0] - int(equal.sum())
-
-    def linearise(self, x: RealArray) -> RealArray:
-        """Make `rows` the Jacobian at x, and return the values there."""
-        self.rows.data[: len(self._slopes)] = self._slopes + 2 * self._squares * x[self._columns]
-        values = self.rows @ x - self._sides
-        values[self.curved] -= np.bincount(self._cone, self._squares * x[self._columns] ** 2, self.curved.stop)
-        return values
-
-    def curvature(self, duals: RealArray) -> RealArray:
-        return np.bincount(self._columns, 2 * self._squares * duals[self._cone], self.rows.shape[1])
-
-
 def solve_interior(program: Program) -> tuple[RealArray, RealArray] | None:
     """The solution of a reduced program and its rows' duals; None if this method does not reach it."""
-    constraints = _Constraints(program)
+    constraints = Constraints(program)
     if not constraints.inequalities:
         return None
     try:
@@ -84,7 +34,7 @@ def solve_interior(program: Program) -> tuple[RealArray, RealArray] | None:
     return x, np.bincount(constraints.source, own, len(program.row_lower))
 
 
-def _follow_path(program: Program, constraints: _Constraints) -> tuple[RealArray, RealArray]:
+def _follow_path(program: Program, constraints: Constraints) -> tuple[RealArray, RealArray]:
     m, n = constraints.inequalities, len(program.cost)
     system = newton_system(constraints.rows, m, constraints.curved, program.bowls)
     border = np.flatnonzero(system.is_border if isinstance(system, Bordered) else [])
@@ -136,7 +86,7 @@ def _follow_path(program: Program, constraints: _Constraints) -> tuple[RealArray
     raise UnsuitableError
 
 
-def _first_slacks_and_duals(program: Program, constraints: _Constraints) -> tuple[RealArray, RealArray]:
+def _first_slacks_and_duals(program: Program, constraints: Constraints) -> tuple[RealArray, RealArray]:
     rows, m = constraints.rows, constraints.inequalities
     slack = np.maximum(-constraints.linearise(np.zeros(len(program.cost)))[:m], _FIRST_SLACK)
     duals = np.append(_FIRST_PRODUCT / slack, np.zeros(rows.shape[0] - m))

@@ -32,7 +32,11 @@ class Periods:
         self.lower, self.upper, self.absorbed = tight_bounds(program) or untouched
         self.free: BoolArray = self.upper > self.lower
         cones = sp.csr_array(abs(program.cone_squares) + abs(program.cone_rows))
-        self.of_columns = _spread(program, sp.vstack([program.rows, cones], format="csr"))
+        seeds = np.full(len(program.cost), _NO_PERIOD)
+        for t, bowl in enumerate(program.bowls):
+            seeds[bowl.columns] = t
+        # Any assignment gives a true bound.
+        self.of_columns = spread_periods(seeds, sp.vstack([program.rows, cones], format="csr"))
         self._of_rows, self._of_cones = self._period_of(program.rows), self._period_of(cones)
 
     @property
@@ -87,11 +91,11 @@ class Periods:
 
     def _period_of(self, rows: sp.csr_array) -> IntArray:
         counted = self.free[rows.indices] & (rows.data != 0)
-        first, last = _range_by_row(rows, counted, self.of_columns)
+        first, last = period_range_by_row(rows, counted, self.of_columns)
         return np.where((first == last) | (last == _EMPTY), last, _JOINS)
 
 
-def _range_by_row(rows: sp.csr_array, counted: BoolArray, period: IntArray) -> tuple[IntArray, IntArray]:
+def period_range_by_row(rows: sp.csr_array, counted: BoolArray, period: IntArray) -> tuple[IntArray, IntArray]:
     """The first and the last period among each row's `counted` entries."""
     owner, periods = row_of_entries(rows)[counted], period[rows.indices[counted]]
     first, last = np.full(rows.shape[0], len(period)), np.full(rows.shape[0], _EMPTY)
@@ -100,14 +104,12 @@ def _range_by_row(rows: sp.csr_array, counted: BoolArray, period: IntArray) -> t
     return first, last
 
 
-def _spread(program: Program, rows: sp.csr_array) -> IntArray:
-    """A row within one period passes that on to its other variables. Any assignment gives a true bound."""
-    period, owner = np.full(len(program.cost), _NO_PERIOD), row_of_entries(rows)
-    for t, bowl in enumerate(program.bowls):
-        period[bowl.columns] = t
+def spread_periods(seeds: IntArray, rows: sp.csr_array) -> IntArray:
+    """A row within one period passes that on to its other variables. Negative stands for a period that is not known."""
+    period, owner = seeds.copy(), row_of_entries(rows)
     while True:
         known = period[rows.indices] >= 0
-        first, last = _range_by_row(rows, known, period)
+        first, last = period_range_by_row(rows, known, period)
         reached = ~known & (first == last)[owner]
         if not reached.any():  # what only rows across periods hold, such as a count of operations, takes their last
             reached = ~known & (last >= 0)[owner]

@@ -99,3 +99,17 @@ def row_sizes(matrix: sp.csr_array, scale: RealArray) -> RealArray:
     if filled.any():
         sizes[filled] = np.maximum.reduceat(np.abs(matrix.data) * scale[matrix.indices], matrix.indptr[:-1][filled])
     return np.where(sizes > 0, sizes, 1.0)
+
+
+def entries_of(starts: IntArray, rows: IntArray) -> tuple[IntArray, IntArray]:
+    """Every entry of these rows of a sparse matrix: its row's place in `rows`, and its own place in the matrix."""
+    lengths = starts[rows + 1] - starts[rows]
+    owners = np.repeat(np.arange(len(rows)), lengths)
+    return owners, (starts[rows] - np.cumsum(lengths) + lengths)[owners] + np.arange(len(owners))
+
+
+def pairs_within(starts: IntArray, rows: IntArray) -> tuple[IntArray, IntArray, IntArray]:
+    """Every ordered pair of entries that share one of these rows: the row, the first entry and the second."""
+    owners, entries = entries_of(starts, rows)
+    firsts, seconds = entries_of(starts, rows[owners])
+    return rows[owners[firsts]], entries[firsts], seconds
