@@ -2,8 +2,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from random_circuits import RandomCircuit
 from simulators.opendss.plain_opendss import BASES, SMALL, distance, plain, random_powers, schedule_for, solved
-from simulators.opendss.random_circuits import RandomCircuit
 
 from pp_unbalanced_ems.errors import EmsWarning, InputError, SolveError
 from pp_unbalanced_ems.profiles.table import Profiles

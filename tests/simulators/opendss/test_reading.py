@@ -3,8 +3,8 @@ import pickle
 
 import numpy as np
 import pytest
+from random_circuits import RandomCircuit
 from simulators.opendss.plain_opendss import BASES, SMALL, distance, plain, schedule_for, solved, voltages_of
-from simulators.opendss.random_circuits import RandomCircuit
 
 from pp_unbalanced_ems.errors import EmsWarning, InputError, SolveError
 from pp_unbalanced_ems.profiles.table import Profiles

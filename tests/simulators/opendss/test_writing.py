@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from random_circuits import RandomCircuit
 from simulators.opendss.plain_opendss import (
     BASES,
     SMALL,
@@ -13,7 +14,6 @@ from simulators.opendss.plain_opendss import (
     solved,
     voltages_of,
 )
-from simulators.opendss.random_circuits import RandomCircuit
 
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.devices.base import Device

@@ -81,13 +81,26 @@ class NativeFlow:
             "or a load sits where its model jumps, at its vminpu or vmaxpu."
         )
 
+    def distance_pu(self, voltages: ComplexArray) -> float:
+        return float(voltage_view(self._feeder).distance_pu(self.voltages()[:, None], voltages[:, None])[0])
+
+    def stays_at(self, voltages: ComplexArray, when: str) -> bool:
+        """Whether it converges from these voltages. Its iteration can run away from a solution that is sound."""
+        build_matrix(self._engine)
+        for tolerance_pu in TOLERANCES_PU[:-1]:
+            set_voltages(self._engine, self._numbering.in_volts(voltages))
+            self._engine.YMatrix.SolutionInitialized = True
+            if self._converges(tolerance_pu, when):
+                return True
+        return False
+
     def moves_to(self, voltages: ComplexArray, when: str) -> float:
         """Solve again from these voltages, unless it is there already. Returns how far its magnitudes moved.
 
         Loads that jump at vminpu or vmaxpu can leave two solutions, and OpenDSS finds the one nearer its start.
         """
         before = self.voltages()[:, None]
-        if not voltage_view(self._feeder).distance_pu(before, voltages[:, None])[0] > SAME_SOLUTION_PU:
+        if not self.distance_pu(voltages) > SAME_SOLUTION_PU:
             return 0.0
         set_voltages(self._engine, self._numbering.in_volts(voltages))
         self.solve(when)

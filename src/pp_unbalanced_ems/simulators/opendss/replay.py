@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import EmsWarning, some_of
+from ...errors import EmsWarning, SolveError, some_of
 from ...feeder.arrays import IntArray
 from ...results.schedule import Schedule
 from ..base import NativeState
@@ -17,6 +17,7 @@ from .native import SAME_SOLUTION_PU, NativeFlow
 from .script import Script
 from .writer import Writer
 
+_OTHER_BRANCH_PU = 0.15  # far beyond the error of any formulation
 _FEW_PERIODS = 8  # take less time to solve than the circuit takes to load
 
 
@@ -48,7 +49,7 @@ def replay(
         for t in periods:
             moves = writer.scheduled_settings(t)
             run(loaded.engine, writer.powers(t)[0] + moves)
-            native.solve(f"in period {t}", not moves and settings is not None)
+            _solve(loaded, writer, schedule, t, same_branches=not moves and settings is not None)
             apart_pu = native.moves_to(schedule.voltages[:, t], f"in period {t}") if jumping else 0.0
             if apart_pu > SAME_SOLUTION_PU and not warned:
                 _warn_of_two_solutions(jumping, schedule.profiles.label(t), apart_pu)
@@ -58,6 +59,26 @@ def replay(
             device_kva = np.zeros(len(schedule.devices), dtype=complex)
             np.add.at(device_kva, owners, native.delivered_kva(loaded.handles))
             yield NativeState(native.voltages(), native.currents(), settings, device_kva, native.source_kva())
+
+
+def _solve(loaded: _Loaded, writer: Writer, schedule: Schedule, t: int, same_branches: bool) -> None:
+    """OpenDSS's iteration can run away from a sound solution: it then fails, or ends on the one beyond collapse."""
+    native, planned, when = loaded.native, schedule.voltages[:, t], f"in period {t}"
+    failure = None
+    try:
+        native.solve(when, same_branches)
+        if not native.distance_pu(planned) > _OTHER_BRANCH_PU:
+            return
+    except SolveError as error:
+        failure = error
+    run(loaded.engine, writer.all_settings(t))
+    if native.stays_at(planned, when):
+        _warn_of_lost_iteration(schedule.profiles.label(t))
+    elif failure is not None:
+        raise failure
+    else:
+        forget_solution(loaded.engine)
+        native.solve(when)
 
 
 def _leaves_no_memory(circuit: Circuit, writer: Writer, schedule: Schedule) -> bool:
@@ -94,6 +115,15 @@ def _loaded(
         if keep:
             loaded.writer, loaded.loan = writer, loan.pop_all()
             _kept.append(loaded)
+
+
+def _warn_of_lost_iteration(time: str) -> None:
+    warnings.warn(
+        f"At {time} OpenDSS does not find the power flow from its own start, as happens with devices that are very "
+        "large for their network. It converges from the schedule's voltages, and the schedule is validated there.",
+        EmsWarning,
+        stacklevel=2,
+    )
 
 
 def _warn_of_two_solutions(loads: list[str], time: str, apart_pu: float) -> None:

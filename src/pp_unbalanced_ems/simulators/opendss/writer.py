@@ -97,6 +97,11 @@ class Writer:
         self._settings = values
         return commands
 
+    def all_settings(self, period: int) -> list[str]:
+        """As scheduled, wherever the controls have moved them since."""
+        self._settings = np.full(len(self._settings), np.nan)
+        return self.settings(self._schedule.settings[:, period])
+
     def settings_before(self, period: int) -> list[str]:
         """Where the local controls stand when a run begins at this period."""
         schedule = self._schedule
