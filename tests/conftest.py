@@ -15,3 +15,11 @@ def shared():
     if not folder:
         pytest.skip("PP_EMS_SHARED does not name the reference folder")
     return Path(folder).resolve()
+
+
+@pytest.fixture
+def full_space(monkeypatch):
+    """Gives every study the method of large ones, and their way with integers."""
+    from pp_unbalanced_ems.formulations.sequential import methods
+
+    monkeypatch.setattr(methods, "_MANY_CONTROLS", -1)

@@ -19,7 +19,11 @@ class SolveError(EmsError):
     partial: Any = None  # the validated `Result` of the windows that a rolling study had solved by then
 
 
-class InfeasibleError(SolveError):
+class NoScheduleError(SolveError):
+    """Every dispatch that the search saw breaks a limit, whether or not a better one exists."""
+
+
+class InfeasibleError(NoScheduleError):
     """No dispatch keeps the study's limits. Exit status 1."""
 
 

@@ -36,8 +36,8 @@ def test_real_use_is_within_the_limits(periods, step_minutes, horizon, devices, 
 
 @pytest.mark.parametrize("call", ["solve", "build", "pareto"])
 def test_a_year_of_many_devices_in_one_window_is_refused_before_a_model_is_built(tmp_path, no_model, call):
-    study = study_of(tmp_path, two_bus_circuit(), {"price": np.ones(8760)}, storage=batteries(39))
-    with pytest.raises(ems.InputError, match=r"8,760 periods × 40 devices.* 350,400.* 250,000.* 6,250 .*hours = 24 "):
+    study = study_of(tmp_path, two_bus_circuit(), {"price": np.ones(8760)}, storage=batteries(79))
+    with pytest.raises(ems.InputError, match=r"8,760 periods × 80 devices.* 700,800.* 500,000.* 6,250 .*hours = 24 "):
         getattr(study, call)()
 
 
@@ -63,7 +63,21 @@ def test_a_year_of_minutes_on_a_feeder_is_refused_even_in_rolling_windows(no_mod
 
 
 def test_scenarios_count_together(tmp_path, no_model):
-    scenario = ems.Scenario(name="s", load_p=(0.9, 1.1), draws=300)
+    scenario = ems.Scenario(name="s", load_p=(0.9, 1.1), draws=600)
     study = study_of(tmp_path, two_bus_circuit(), {"price": np.ones(96)}, storage=batteries(9), scenario=scenario)
-    with pytest.raises(ems.InputError, match=r"× 300 scenarios make 288,000.*Fewer scenarios"):
+    with pytest.raises(ems.InputError, match=r"× 600 scenarios make 576,000.*Fewer scenarios"):
         study.solve()
+
+
+@pytest.mark.parametrize("window_hours", [24, 48, 72])
+def test_a_week_of_quarter_hours_with_every_roof_fits_in_rolling_windows(window_hours):
+    week, horizon = Profiles(672, 15), ems.Horizon(window_hours=window_hours, control_hours=24)
+    size.check_size(week, horizon, 1571, 8531, "sequential", 1)
+    with pytest.raises(ems.InputError, match="window_hours = 24 "):
+        size.check_size(week, None, 1571, 8531, "sequential", 1)
+
+
+def test_too_many_batteries_for_the_periods_of_a_window_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("pp_unbalanced_ems.solvers.sparse.border._MOST_ENTRIES", 20_000)
+    with pytest.raises(ems.InputError, match=r"batteries or other rules join.*window_hours"):
+        study_of(tmp_path, two_bus_circuit(), {"price": np.arange(1.0, 7)}, storage=batteries(110)).solve()

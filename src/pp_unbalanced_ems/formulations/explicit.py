@@ -143,7 +143,7 @@ class ExplicitPhysics(Physics):
             limits += holds(problem.controls, self.settle(guide.points))
         limit_set = LimitSet(problem.flow.feeder, limits, self.quantities)
         limit_set.upper = limit_set.upper + np.zeros(len(problem.periods))
-        plant = Plant(problem, compiled, limit_set.quantities, settings)
+        plant = Plant.of(problem, compiled, limit_set.quantities, settings)
         return Start(compiled, plant, plant.evaluate(compiled.program.centre), limit_set, guide)
 
     def settle(self, points: OperatingPoints) -> History:

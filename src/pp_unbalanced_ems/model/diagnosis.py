@@ -7,19 +7,22 @@ import numpy as np
 import pyomo.core as pyo
 
 from ..devices.window import Window
-from ..errors import InfeasibleError, SolveError, some_of
+from ..errors import InfeasibleError, NoScheduleError, SolveError, some_of
 from ..feeder.arrays import RealArray
 from ..feeder.limits import LimitSet
 from ..feeder.powerflow import OperatingPoints
 from ..feeder.settling import ControlState
 from ..formulations.base import Solution
 from ..solvers.conflicts import Conflict
+from ..solvers.options import Budget
 from .case import Case
 from .forming import FORMING_CONSTRAINTS
 from .uncontrolled import uncontrolled_flows
 
 BROKEN_PU = 5e-6  # an excess below this is the solver's tolerance
 _MOST_SENTENCES = 3
+_PROVEN, _UNPROVEN = "No dispatch ", "No dispatch found so far "
+_MAY_EXIST = "so a schedule that keeps the limits may still exist."
 _FORCED = "another requirement forces it."
 
 
@@ -34,19 +37,32 @@ def when(window: Window, periods: Sequence[int]) -> str:
 def faults_of(
     model: pyo.Block, case: Case, window: Window, start: ControlState, solution: Solution, allow_violations: bool
 ) -> list[str]:
-    """What the solution breaks. Unless that is allowed, any fault raises."""
+    """What the solution breaks. Unless that is allowed, any fault raises.
+
+    Only a search that converged on a least violation has shown that the window is infeasible.
+    """
     faults = [
         *broken_constraints(case, window, start, solution.conflicts),
         *broken_limits(case, window, start, solution),
     ]
+    if not faults:
+        return []
     faults += competing_demands(model, faults)
-    if faults and case.acting_controls:
+    if case.acting_controls:
         faults.append('This is the best found while the local controls act; regulators = "optimize" may do better.')
-    if faults and not solution.converged:
-        faults.append("The search stopped before it converged, so a better dispatch may exist.")
-    if faults and not allow_violations:
-        raise InfeasibleError(" ".join(faults))
+    if not solution.converged:
+        cause = "stopped before it converged" if Budget.of(case.solver).seconds_left else "ran out of its time_limit_s"
+        found = (fault.replace(_PROVEN, _UNPROVEN) for fault in faults)
+        faults = [f"The search {cause}, {_MAY_EXIST}", *found]
+    if not allow_violations:
+        raise (InfeasibleError if solution.converged else NoScheduleError)(" ".join(faults))
     return faults
+
+
+def all_unproven(faults: Sequence[str]) -> bool:
+    """Whether all these faults come of searches that stopped early."""
+    is_proven = [fault.startswith(_PROVEN) and not fault.startswith(_UNPROVEN) for fault in faults]
+    return any(fault.endswith(_MAY_EXIST) for fault in faults) and not any(is_proven)
 
 
 def broken_limits(case: Case, window: Window, start: ControlState, solution: Solution) -> list[str]:

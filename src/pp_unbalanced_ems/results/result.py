@@ -13,6 +13,7 @@ import pandas as pd
 from ..errors import InputError, SolveError
 from ..feeder.quantities import power_into_kva
 from ..model.case import Case
+from ..model.diagnosis import all_unproven
 from ..model.objective import term_values
 from ..model.plan import Plan
 from ..model.uncontrolled import uncontrolled_flows
@@ -62,15 +63,20 @@ class Result:
     @property
     def status(self) -> str:
         """ "optimal"; "feasible" if the search stopped early; "infeasible"; "failed validation"; "partial"; or
-        "not converged", if ADMM did not.
+        "not converged", if ADMM did not, or the search stopped while it still broke a limit.
         """
         if self._plan.stopped:
             return PARTIAL
         if microgrids.failures(self._plan):
             return microgrids.NOT_CONVERGED
         if self.faults:
-            return "infeasible" if self._plan.faults else "failed validation"
+            return self._status_with_faults()
         return "optimal" if self._plan.converged else "feasible"
+
+    def _status_with_faults(self) -> str:
+        if not self._plan.faults:
+            return "failed validation"
+        return microgrids.NOT_CONVERGED if all_unproven(self._plan.faults) else "infeasible"
 
     @cached_property
     def terms(self) -> dict[str, float]:

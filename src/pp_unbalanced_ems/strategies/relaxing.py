@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..devices.window import Window
-from ..errors import InfeasibleError, SolveError
+from ..errors import NoScheduleError, SolveError
 from ..model.case import Carry, Case
 from ..model.window_model import WindowModel
 
@@ -25,18 +25,18 @@ def solve_relaxing(
         return attempt(0, allow_violations)
     try:
         return attempt(0)
-    except InfeasibleError:
+    except NoScheduleError:
         pass
     try:
         solved = attempt(steps, allow_violations)
-    except InfeasibleError as error:
-        raise InfeasibleError(f"{error} That is with the caps on demand response lifted.") from None
+    except NoScheduleError as error:
+        raise type(error)(f"{error} That is with the caps on demand response lifted.") from None
     failing, working = 0, steps
     while working - failing > 1 and not solved[1]:
         step = (failing + working) // 2
         try:
             solved, working = attempt(step), step
-        except InfeasibleError:
+        except NoScheduleError:
             failing = step
         except SolveError:  # such as for lack of time: the schedule under wider caps still holds
             break

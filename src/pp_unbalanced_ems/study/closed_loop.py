@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..devices.storage import Storage
 from ..devices.window import Window
-from ..errors import EmsWarning, InfeasibleError, InputError, SolveError, suggest
+from ..errors import EmsWarning, InputError, NoScheduleError, SolveError, suggest
 from ..feeder.arrays import BASE_KVA
 from ..feeder.powerflow import PowerFlow
 from ..formulations.base import Formulation
@@ -177,7 +177,7 @@ class ClosedLoop:
         """Once events may have put a battery's final charge out of reach, that alone does not stop the loop."""
         with window_clock([case], self._control):
             if disturbed and any(isinstance(placed.device, Storage) for placed in case.placed):
-                with suppress(InfeasibleError):
+                with suppress(NoScheduleError):
                     return solve_window(case, window, carry, False, self._model)
                 window = replace(window, lenient=True)
             return solve_window(case, window, carry, self._allow_violations, self._model)

@@ -5,7 +5,7 @@ from ..profiles.table import Profiles
 from ..strategies.rolling import Horizon
 
 MOST_NODE_PERIODS = 100_000_000  # of the whole study, whose result holds every voltage
-MOST_WINDOW_DEVICE_PERIODS = 250_000
+MOST_WINDOW_DEVICE_PERIODS = 500_000
 MOST_WINDOW_NODE_PERIODS = 6_000_000
 MOST_WINDOW_NODE_PERIODS_IN_MODEL = 500_000  # of the formulations that make every node a part of the model
 

@@ -11,8 +11,8 @@ from ...solvers.mixed import relative_gap, solve_mixed
 from ...solvers.options import Budget, OutOfTimeError
 from ...solvers.program import Answer, Program
 from ...solvers.rounding import rounded
-from .iteration import DevicesInfeasibleError, Iterate, Search
 from .local_model import TOLERANCE_PU, LocalModel
+from .search import DevicesInfeasibleError, Iterate, Search
 from .switching import WaySearch, on_program
 
 _MOST_CHOICES = 16
@@ -67,7 +67,7 @@ def _settle_the_rest(search: Search, ways: WaySearch) -> tuple[Iterate, float] |
     if rest_matters and budget.seconds_left and (budget.insists or open_switches <= _FEW_SWITCHES):
         found, gap = _settle_on_local_models(narrowed, found, ways.bound, is_whole=True)
         search.rounds = narrowed.rounds
-    return replace(found, converged=gap <= _aim(budget)), gap
+    return replace(found, converged=search.is_feasible(found) and gap <= _aim(budget)), gap
 
 
 def _aim(budget: Budget) -> float:

@@ -5,7 +5,9 @@ the room that leaves every one of the controls' decisions as it was. Where that 
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,16 +16,21 @@ from ...feeder.arrays import BoolArray, RealArray
 from ...feeder.limits import Limit
 from ...feeder.quantities import Magnitude, Power, Quantity
 from ...feeder.settling import Controls, ControlState, History, settle
-from ...solvers.compiler import Compiled
+from ...solvers.nearest import keeps_constraints
+from ...solvers.rounding import rounded
 from ..base import Problem
 from .holding import smooth_optimum
-from .iteration import HOLD_FAMILY, Iterate, Search
 from .local_model import TOLERANCE_PU
 from .plant import Point
+from .search import HOLD_FAMILY, Iterate, Search
+from .starting import idle_iterate
 
 _MARGIN = 1e-4  # of a sensor's nominal value, between it and a threshold
 _BACK_OFFS = (0.5, 1.0)  # in half bands
 _REPEATS = 3
+_BISECTIONS = 7
+_FAR = 0.02  # of the typical cost
+_HANDICAP = 2e-3  # of the typical cost: by so much a mere dispatch must beat an optimum
 _HOPELESS_PU = 0.03  # more than another tap within a regulator's band could mend
 
 SearchFactory = Callable[[Sequence[Limit], RealArray], Search]
@@ -39,7 +46,7 @@ class Settled:
     mip_gap: float
     history: History
     excess: RealArray  # (limits, periods)
-    as_assumed: bool  # otherwise the model's constraints on network quantities are not known to hold
+    as_assumed: bool  # the controls decided as the optimum assumed; otherwise it is merely a dispatch
 
     @property
     def worst(self) -> RealArray:
@@ -47,28 +54,34 @@ class Settled:
 
     @property
     def failed(self) -> BoolArray:
-        links = self.search.links
-        loose = np.abs(self.iterate.link_slack) > TOLERANCE_PU * self.search.program.scale[links.column]
         failed = self.worst > 2 * TOLERANCE_PU
-        failed[links.period[loose]] = True
+        failed[self.search.links.period[self.search.loose_links(self.iterate)]] = True
         return failed
+
+    @cached_property
+    def is_trusted(self) -> bool:
+        """Whether the model's constraints on network quantities hold."""
+        return self.as_assumed or keeps_constraints(self.search.program, self.iterate.point.x)
 
     @property
     def sound(self) -> bool:
-        return self.as_assumed and not self.failed.any()
+        return self.is_trusted and not self.failed.any()
 
     @property
     def rank(self) -> tuple[float, bool, float]:
         program, columns = self.search.program, self.search.links.column
         broken = self.worst.sum() + np.abs(self.iterate.link_slack / program.scale[columns]).sum()
-        return float(broken * self.failed.any()), not self.as_assumed, program.objective(self.iterate.point.x)
+        handicap = 0.0 if self.as_assumed else _HANDICAP * program.cost_scale * len(self.worst)
+        return (
+            float(broken * self.failed.any()),
+            not self.is_trusted,
+            program.objective(self.iterate.point.x) + handicap,
+        )
 
 
 class LocalControls:
-    def __init__(
-        self, problem: Problem, compiled: Compiled, first_sensor: int, make_search: SearchFactory, optimise: Optimiser
-    ) -> None:
-        self._problem, self._compiled, self._first_sensor = problem, compiled, first_sensor
+    def __init__(self, problem: Problem, first_sensor: int, make_search: SearchFactory, optimise: Optimiser) -> None:
+        self._problem, self._first_sensor = problem, first_sensor
         self._make_search, self._optimise = make_search, optimise
         self._searches: list[Search] = []
 
@@ -77,15 +90,67 @@ class LocalControls:
         return sum(search.rounds for search in self._searches)
 
     def solve(self, start: Point) -> Settled:
-        history = self._settle(start)
-        best = self._refine(self._smooth(start, history, np.zeros(len(self._problem.periods))))
+        found, failure, smooth = [], None, start
+        try:
+            history = self._settle(start)
+            smooth = self._smooth(start, history, np.zeros(len(self._problem.periods)))
+            found.append(self._from(smooth, start, history))
+        except SolveError as error:
+            failure = error
+        if not found or not found[0].sound or _is_far_from(found[0], smooth):
+            with suppress(SolveError):
+                found += self._from_idle(smooth, insists=not found)
+        if failure is not None and not found:
+            raise failure
+        best = min(found, key=_rank)
+        return self._hedge(best) if best.sound else best
+
+    def _from(self, smooth: Point, start: Point, history: History) -> Settled:
+        """`history` is that of the `start`."""
+        best = self._refine(smooth)
         # A tap that happens to rest lower can save more than small devices do.
-        at_start = best.search.start(best.search.plant.evaluate_at(start.x, history.points.settings, start)).point
+        at_start = best.search.with_true_links(best.search.plant.point_at(start.x, history.points))
         if not best.sound or best.search.program.objective(at_start.x) < best.rank[2]:
             best = self._better(best, start)
-        if not best.sound:
-            best = self._mend(best)
-        return self._hedge(best) if best.sound else best
+        return best if best.sound else self._mend(best)
+
+    def _from_idle(self, smooth: Point, insists: bool) -> list[Settled]:
+        """If idle devices keep the limits, so do some dispatches on the way from there to the smooth optimum."""
+        idle = idle_iterate(self._make_search(self._problem.limits, self._problem.settings))
+        if idle is None:
+            return []
+        found = [self._as_it_settles(idle.point)]
+        if not found[0].sound:
+            return found if insists else []
+        with suppress(SolveError):
+            if (target := found[0].search.nearest_whole(smooth.x)) is None:
+                return found
+            for _ in range(_REPEATS):
+                found.append(self._farthest_towards(min(found, key=_rank), target))
+                found.append(self._refine(found[-1].iterate.point))
+                if found[-1].sound:
+                    break
+                target = found[-1].iterate.point.x
+        return found
+
+    def _farthest_towards(self, sound: Settled, target: RealArray) -> Settled:
+        """By bisection on the straight way there."""
+        search, origin, share = sound.search, sound.iterate.point, 0.0
+        for halvings in range(1, _BISECTIONS + 1):
+            trial = share + 0.5**halvings
+            x = rounded(search.program, origin.x + trial * (target - origin.x))[0]
+            with suppress(SolveError):
+                settled = self._as_it_settles(search.plant.evaluate(x, origin)) if search.budget.seconds_left else None
+                if settled is not None and settled.sound:
+                    sound, share = settled, trial
+        return sound
+
+    def _as_it_settles(self, point: Point) -> Settled:
+        """A dispatch that nothing has optimised."""
+        history = self._settle(point)
+        search = self._search(self._problem.limits, history)
+        iterate = search.start(search.plant.point_at(point.x, history.points))
+        return Settled(search, iterate, np.inf, history, search.limits.excess(iterate.point.values), False)
 
     def _mend(self, best: Settled) -> Settled:
         for kind in (*_BACK_OFFS, "free", "raise", "lower", "free"):
@@ -108,13 +173,13 @@ class LocalControls:
 
     def _hedge(self, best: Settled) -> Settled:
         """Keep the limits also if the user's script solves the circuit once, at its nominal load, before the study."""
-        if (start := self._start_after_one_solve()) is None:
+        if not best.search.budget.seconds_left or (start := self._start_after_one_solve()) is None:
             return best
         trial, margins = best, np.zeros_like(best.excess)
         try:
             for _ in range(_REPEATS + 1):
                 point, other = trial.iterate.point, self._settle(trial.iterate.point, start)
-                values = trial.search.plant.evaluate_at(point.x, other.points.settings, point).values
+                values = trial.search.plant.point_at(point.x, other.points).values
                 excess = trial.search.limits.excess(values)[: len(margins)] - margins
                 if not (excess > 2 * TOLERANCE_PU).any():
                     return trial
@@ -146,7 +211,7 @@ class LocalControls:
         found = [best]
         try:
             found.append(self._refine(guide))
-            best, other = sorted(found, key=lambda settled: settled.rank)
+            best, other = sorted(found, key=_rank)
             # The controls remember little, so each period mostly keeps its outcome in a mixture of the two.
             mended = best.failed & (other.worst < 0.9 * best.worst)
             if mended.any():
@@ -155,7 +220,7 @@ class LocalControls:
                 found.append(self._refine(best.search.move(best.iterate, x)[0]))
         except SolveError:  # a poor guide may make the controls hunt, or the power flow diverge
             pass
-        return min(found, key=lambda settled: settled.rank)
+        return min(found, key=_rank)
 
     def _refine(self, guide: Point, margins: RealArray | float = 0.0) -> Settled:
         """The optimum among the dispatches under which the controls decide as they do under the guide.
@@ -168,23 +233,21 @@ class LocalControls:
             search = self._search([*own, *holds(self._problem.controls, history)], history)
             search.limits.upper = search.limits.upper + np.zeros(len(history.states))
             search.limits.upper[: len(own)] -= margins
-            iterate, gap = self._optimise(search, search.start(search.plant.evaluate(point.x, point)))
+            iterate, gap = self._optimise(search, search.start(search.plant.point_at(point.x, history.points)))
             point, assumed, history = iterate.point, history, self._settle(iterate.point)
-            if len(history.points.diverged):
-                raise SolveError("The power flow diverges while the local controls act.")
-            actual = search.plant.evaluate_at(point.x, history.points.settings, point)
+            actual = search.plant.point_at(point.x, history.points)
             excess = search.limits.excess(actual.values)[: len(own)] - margins
             same = np.array_equal(assumed.points.settings, history.points.settings)
             found.append(
-                Settled(search, replace(iterate, point=search.start(actual).point), gap, history, excess, same)
+                Settled(search, replace(iterate, point=search.with_true_links(actual)), gap, history, excess, same)
             )
-            if same:
+            if same or not search.budget.seconds_left:
                 break
-        return min(found, key=lambda settled: settled.rank)
+        return min(found, key=_rank)
 
     def _smooth(self, point: Point, history: History, back_off: RealArray) -> Point:
         search = self._search(self._problem.limits, history)
-        return smooth_optimum(search, self._compiled, self._first_sensor, point, history, back_off)
+        return smooth_optimum(search, self._first_sensor, point, history, back_off)
 
     def _search(self, limits: Sequence[Limit], history: History) -> Search:
         self._searches.append(self._make_search(limits, history.points.settings))
@@ -194,7 +257,21 @@ class LocalControls:
         problem, flows = self._problem, point.flows
         given = flows.settings, [choice.setting for choice in problem.chosen]
         start, hours = start or problem.control_state, problem.clock_hours
-        return settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours, *given)
+        history = settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours, *given)
+        if len(history.points.diverged):
+            raise SolveError("The power flow diverges while the local controls act.")
+        return history
+
+
+def _is_far_from(settled: Settled, smooth: Point) -> bool:
+    """Whether it costs more above the smooth optimum than the taps' steps can explain."""
+    program = settled.search.program
+    lost = program.objective(settled.iterate.point.x) - program.objective(smooth.x)
+    return lost > _FAR * program.cost_scale * len(settled.worst)
+
+
+def _rank(settled: Settled) -> tuple[float, bool, float]:
+    return settled.rank
 
 
 def holds(controls: Controls, history: History) -> list[Limit]:

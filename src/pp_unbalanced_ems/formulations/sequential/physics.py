@@ -10,23 +10,26 @@ import pyomo.core as pyo
 from threadpoolctl import threadpool_limits
 
 from ...devices.window import like_periods
-from ...feeder.arrays import BASE_KVA, RealArray
+from ...feeder.arrays import RealArray
 from ...feeder.limits import Limit, LimitSet
-from ...feeder.powerflow import DivergedError
-from ...feeder.quantities import Quantity
+from ...feeder.quantities import Quantities, Quantity
 from ...solvers.compiler import Compiled
 from ...solvers.conflicts import Conflict, find_conflicts
 from ...solvers.delegation import delegating
+from ...solvers.nearest import keeps_constraints
 from ...solvers.options import Budget, Solver
+from ...solvers.program import row_sizes
 from ..base import ConflictError, Formulation, Multipliers, Physics, Problem, Solution
+from .answering import optimise
 from .compiling import compile_window
 from .drooping import Drooping
-from .integers import settle_integers
-from .iteration import DevicesInfeasibleError, Iterate, Search
 from .local_controls import LocalControls
 from .local_model import TOLERANCE_PU, Links, LocalModel
+from .margin import Margin, warn_if_held_back
+from .methods import method_for
 from .plant import Plant, Point
-from .restarts import try_other_optima
+from .search import DevicesInfeasibleError, Iterate, Method, Search
+from .starting import first_point, idle_powers
 
 
 class Sequential(Formulation):
@@ -68,77 +71,62 @@ class _SequentialPhysics(Physics):
     def _solve_model(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
         problem = self._problem
         budget = Budget.of(solver, problem.default_gap)
-        # The matrices are small: threads only get in each other's way.
+        # The matrices are small, or shared out among our own threads: BLAS's would only get in the way.
         with threadpool_limits(1), delegating(solver):
             compiled = compile_window(model, problem, self._quantities, self._linked, self._sizes)
             try:
-                return self._solve(compiled, budget, before, shift)
+                return self._solve(compiled, budget, method_for(problem, solver), before, shift)
             except DevicesInfeasibleError:
                 raise ConflictError(find_conflicts(compiled, Budget(1e-2))) from None
 
-    def _solve(self, compiled: Compiled, budget: Budget, before: Solution | None, shift: int) -> Solution:
+    def _solve(
+        self, compiled: Compiled, budget: Budget, method: Method, before: Solution | None, shift: int
+    ) -> Solution:
         problem = self._problem
         quantity, period = np.array(list(self._linked), dtype=int).reshape(-1, 2).T
         links = Links(quantity, period, compiled.columns(self._linked.values()))
         leading = [*self._quantities, *problem.controls.sensors]
+        bare = Plant.of(problem, compiled, Quantities(problem.flow.feeder, []), problem.settings)
+        margin = Margin(bare, compiled.program)
+        program = margin.rescaled(links, self._quantities)
+        margin_limits = margin.limits(idle_powers(bare, program))
+        given = len(problem.limits)
+        problem = replace(problem, limits=[*problem.limits, *margin_limits])
 
         def make_search(limits: Sequence[Limit], settings: RealArray) -> Search:
             limit_set = LimitSet(problem.flow.feeder, limits, leading)
-            plant = Plant(problem, compiled, limit_set.quantities, settings)
-            return Search(compiled.program, plant, links, limit_set, budget)
+            return Search(program, bare.reading(limit_set.quantities, settings), links, limit_set, budget, method)
 
         search = make_search(problem.limits, problem.settings)
-        point = _first_point(search)
+        point = first_point(search)
         if problem.controls:
-            local = LocalControls(problem, compiled, len(self._quantities), make_search, _optimise)
+            local = LocalControls(problem, len(self._quantities), make_search, optimise)
             settled = local.solve(point)
             search, gap, states, rounds = settled.search, settled.mip_gap, settled.history.states, local.rounds
-            iterate = replace(settled.iterate, converged=settled.iterate.converged and settled.as_assumed)
+            # A least violation stands whichever way the controls went; an optimum needs them to have gone as assumed.
+            holds = settled.as_assumed or bool(settled.failed.any())
+            iterate = replace(settled.iterate, converged=settled.iterate.converged and holds)
             excess = settled.excess
         else:
-            iterate, gap = _optimise(search, _warm_start(search, point, before, shift))
+            iterate, gap = optimise(search, _warm_start(search, point, before, shift))
             states, rounds = [problem.control_state] * len(problem.periods), search.rounds
             excess = search.limits.excess(iterate.point.values)
         compiled.load(iterate.point.x)
+        is_held_back = search.is_feasible(iterate) and warn_if_held_back(margin_limits, excess[given:])
+        conflicts = _broken_constraints(compiled, search, iterate)
+        # Without time for stiffer penalties or for other decisions of the controls, a violation is not the least.
+        is_cut_short = not budget.seconds_left and (bool(conflicts) or excess.max(initial=0) > 2 * TOLERANCE_PU)
         return Solution(
             points=iterate.point.flows,
             control_states=states,
-            excess=excess,
-            conflicts=_broken_constraints(compiled, search, iterate),
-            converged=iterate.converged,
+            excess=excess[:given],
+            conflicts=conflicts,
+            converged=iterate.converged and not is_held_back and not is_cut_short,
             mip_gap=gap,
             rounds=rounds,
             multipliers=Multipliers(search.limits.listed, iterate.weights, len(self._quantities)),
             hints=iterate,
         )
-
-
-def _optimise(search: Search, start: Iterate) -> tuple[Iterate, float]:
-    return settle_integers(search, try_other_optima(search, search.converge(start)))
-
-
-def _first_point(search: Search) -> Point:
-    """At the variables' values; where that power flow diverges, with the devices idle, or giving what they can."""
-    program, plant = search.program, search.plant
-    x = program.centre.copy()
-    point = plant.evaluate(x)
-    if plant.problem.flow.feeder.held is not None and len(periods := point.flows.diverged):
-        # Gens that share the load, where the slack alone cannot make up for its change.
-        columns, load_kw = plant.active_columns[:, periods], BASE_KVA * plant.problem.demand.real.sum(axis=0)[periods]
-        lower = program.lower[columns].clip(-program.scale[columns])
-        room = program.upper[columns].clip(max=program.scale[columns]) - lower
-        x[columns] = lower + room * np.clip((load_kw - lower.sum(axis=0)) / room.sum(axis=0).clip(1e-9), 0, 1)
-        point = plant.evaluate(x)
-    for share in (0.0, 0.3, 0.7):
-        if len(periods := point.flows.diverged):
-            columns = plant.columns[periods]
-            helping = np.isin(columns, np.append(plant.active_columns, plant.reactive_columns))
-            wanted = np.where(helping, share * program.scale[columns], x[columns] * (1 - share))
-            x[columns] = np.clip(wanted, program.lower[columns], program.upper[columns])
-            point = plant.evaluate(x)
-    if len(point.flows.diverged):
-        raise DivergedError(int(point.flows.diverged[0]))
-    return point
 
 
 def _warm_start(search: Search, point: Point, before: Solution | None, shift: int) -> Iterate:
@@ -161,14 +149,17 @@ def _warm_start(search: Search, point: Point, before: Solution | None, shift: in
 
 def _broken_constraints(compiled: Compiled, search: Search, iterate: Iterate) -> list[Conflict]:
     """The model's constraints that fail at the true values of the network's quantities."""
-    program, x, columns = compiled.program, iterate.point.x, search.links.column
-    loose = columns[np.abs(iterate.link_slack) > TOLERANCE_PU * program.scale[columns]]
+    program, x, columns = search.program, iterate.point.x, search.links.column
+    loose = columns[search.loose_links(iterate)]
+    if not iterate.converged and not keeps_constraints(program, x):
+        loose = columns  # a point that no search has finished on says nothing of its links
     if not len(loose):
         return []
     activity = program.rows @ x
     missed = np.maximum(activity - program.row_upper, program.row_lower - activity)
+    is_missed = missed > TOLERANCE_PU * row_sizes(program.rows, program.scale) / 10
     rows = np.unique(program.rows[:, loose].tocoo().row)
-    conflicts = [Conflict(compiled.constraints[k], float(missed[k])) for k in rows if missed[k] > 0]
+    conflicts = [Conflict(compiled.constraints[k], float(missed[k])) for k in rows if is_missed[k]]
     used, allowed = program.cone_squares @ x**2, program.cone_upper - program.cone_rows @ x
     cones = np.unique((abs(program.cone_squares) + abs(program.cone_rows))[:, loose].tocoo().row)
     beyond = np.sqrt(used) - np.sqrt(np.maximum(allowed, 0))

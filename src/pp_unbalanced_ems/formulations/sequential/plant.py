@@ -1,16 +1,17 @@
 """The network as a function of the model's variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ...feeder.arrays import BASE_KVA, IntArray, RealArray
+from ...feeder.arrays import BASE_KVA, ComplexArray, IntArray, RealArray
 from ...feeder.powerflow import OperatingPoints
 from ...feeder.quantities import Quantities
 from ...feeder.sensitivity import Levers, Sensitivity
 from ...solvers.compiler import Compiled
-from ..base import OverTime, Problem
+from ..base import ChosenSetting, OverTime, Problem
 
 
 @dataclass(frozen=True)
@@ -54,20 +55,40 @@ class Expansion:
 class Plant:
     """The network at given `settings`, apart from those that the model chooses."""
 
-    def __init__(self, problem: Problem, compiled: Compiled, quantities: Quantities, settings: RealArray) -> None:
+    @classmethod
+    def of(cls, problem: Problem, compiled: Compiled, quantities: Quantities, settings: RealArray) -> "Plant":
+        columns = [compiled.columns(over_time) for over_time in control_variables(problem)]
+        return cls(problem, np.array(columns, dtype=int).reshape(-1, len(problem.periods)), quantities, settings)
+
+    def __init__(self, problem: Problem, by_control: IntArray, quantities: Quantities, settings: RealArray) -> None:
+        """`by_control` has the (controls, periods) columns of the program."""
         self.problem, self.quantities, self.settings = problem, quantities, settings
-        variables = control_variables(problem)
-        self._by_control = np.array([compiled.columns(over_time) for over_time in variables], dtype=int)
-        self._by_control = self._by_control.reshape(len(variables), len(problem.periods))
+        self._by_control = by_control
         distinct, same = np.unique(self._by_control[:, 0], return_index=True, return_inverse=True)[1:]
         self.columns: IntArray = self._by_control[distinct].T  # (periods, distinct variables)
         units = [1 / BASE_KVA] * (2 * len(problem.p_kw)) + [1.0] * len(problem.served)
         units += [choice.step for choice in problem.chosen]
-        self.chain = np.eye(len(distinct))[same] * np.array(units).reshape(-1, 1)
-        self.active_columns, self.reactive_columns = np.split(self._by_control[: 2 * len(problem.p_kw)], 2)
+        self._units, self._variable_of = np.array(units), same
+        count = len(problem.p_kw)
+        parts = np.split(self._by_control, [count, 2 * count, 2 * count + len(problem.served)])
+        self.active_columns, self.reactive_columns, self.share_columns, self.position_columns = parts
 
-    def levers(self, further_settings: Sequence[int] = ()) -> Levers:
-        settings = [*(choice.setting for choice in self.problem.chosen), *further_settings]
+    @cached_property
+    def chain(self) -> RealArray:
+        """The (controls, distinct variables) derivatives."""
+        return np.eye(self.columns.shape[1])[self._variable_of] * self._units[:, None]
+
+    def reading(self, quantities: Quantities, settings: RealArray) -> "Plant":
+        """The same, for other quantities and at other settings."""
+        return Plant(self.problem, self._by_control, quantities, settings)
+
+    def choosing(self, choices: Sequence[ChosenSetting], columns: IntArray) -> "Plant":
+        """The same, with further settings as decisions."""
+        problem = replace(self.problem, chosen=[*self.problem.chosen, *choices])
+        return Plant(problem, np.vstack([self._by_control, columns]), self.quantities, self.settings)
+
+    def levers(self) -> Levers:
+        settings = [choice.setting for choice in self.problem.chosen]
         return Levers([group.loads for group in self.problem.served], self.problem.demand, settings)
 
     def evaluate(self, x: RealArray, near: Point | None = None) -> Point:
@@ -75,17 +96,21 @@ class Plant:
         return self.evaluate_at(x, self.settings, near)
 
     def evaluate_at(self, x: RealArray, settings: RealArray, near: Point | None) -> Point:
-        problem, flow = self.problem, self.problem.flow
-        injections = (x[self.active_columns] + 1j * x[self.reactive_columns]) / BASE_KVA
-        shares, positions = np.split(x[self._by_control[2 * len(injections) :]], [len(problem.served)])
-        demand, settings = problem.demand.copy(), settings.copy()
-        for group, share in zip(problem.served, shares, strict=True):
-            demand[group.loads] *= share
-        for choice, position in zip(problem.chosen, positions, strict=True):
-            settings[choice.setting] = np.round(choice.zero + choice.step * position, 12)
         start = None if near is None or len(near.flows.diverged) else near.flows.voltages
-        flows = flow.solve(demand, injections, settings, start)
-        return Point(x, flows, self.quantities.of(flow.states(flows.voltages, settings)))
+        return self.point_at(x, self.problem.flow.solve(*self.inputs(x, settings), start))
+
+    def point_at(self, x: RealArray, flows: OperatingPoints) -> Point:
+        return Point(x, flows, self.quantities.of(self.problem.flow.states(flows.voltages, flows.settings)))
+
+    def inputs(self, x: RealArray, settings: RealArray) -> tuple[ComplexArray, ComplexArray, RealArray]:
+        """The demand, the injections and the settings that x gives the power flow."""
+        injections = (x[self.active_columns] + 1j * x[self.reactive_columns]) / BASE_KVA
+        demand, settings = self.problem.demand.copy(), settings.copy()
+        for group, share in zip(self.problem.served, x[self.share_columns], strict=True):
+            demand[group.loads] *= share
+        for choice, position in zip(self.problem.chosen, x[self.position_columns], strict=True):
+            settings[choice.setting] = np.round(choice.zero + choice.step * position, 12)
+        return demand, injections, settings
 
     def expand(self, point: Point, period: int) -> Expansion:
         sensitivity = Sensitivity(self.problem.flow, point.flows, period, self.levers())

@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...feeder.arrays import RealArray
-from .iteration import Iterate, Search
+from ...feeder.arrays import BASE_KVA, RealArray
+from ...feeder.sensitivity import Sensitivity
+from .search import Iterate, Search
 
 _GUIDE = 30.0  # looseness of the trials
 
@@ -22,7 +23,6 @@ def try_other_optima(search: Search, found: Iterate) -> Iterate:
     if not len(periods) or not search.plant.reactive_columns.size or not search.is_feasible(found):
         return found
     columns, program = search.plant.reactive_columns[:, periods], search.program
-    models = search.local_models(found, program)
     trials = [found]
     for reactive in _pushes(search, found, periods):
         if not search.budget.seconds_left:
@@ -34,12 +34,13 @@ def try_other_optima(search: Search, found: Iterate) -> Iterate:
 
     # Periods hardly affect each other's reactive power, so each takes its own best trial.
     x = found.point.x.copy()
-    for t in periods:
-        model, controls = models[t], search.plant.columns[t]
-        linked = search.links.quantity[model.links]
+    for t in periods.tolist():
+        controls, active = search.plant.columns[t], search.plant.active_columns[:, t]
+        linked = search.links.quantity[search.links.period == t]
         weights = found.weights[linked, t]
-        worth = weights @ model.link_gradients * np.isin(controls, search.plant.active_columns[:, t])
-        scores = [weights @ trial.point.values[linked, t] - worth @ trial.point.x[controls] for trial in trials]
+        sensitivity = Sensitivity(search.plant.problem.flow, found.point.flows, t)
+        worth_per_kw = sensitivity.by_injections(search.plant.quantities, linked, weights).real / BASE_KVA
+        scores = [weights @ trial.point.values[linked, t] - worth_per_kw @ trial.point.x[active] for trial in trials]
         broken = [search.violation(trial)[:, t].max(initial=0) > 1e-4 for trial in trials]
         x[controls] = trials[int(np.argmin(np.where(broken, np.inf, scores)))].point.x[controls]
     mixed = search.converge(replace(found, point=search.move(found, x)[0]))

@@ -11,7 +11,7 @@ from ...solvers.program import Answer, Bowl, Program
 from .local_model import Links, LocalModel
 from .plant import Point
 
-_SLACK_SCALE_PU = 0.01
+SLACK_SCALE_PU = 0.01
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Subproblem:
             tilt[columns[t]] += model.tilt(point.x[columns[t]])
         cost, offset = program.cost + tilt, program.offset - float(tilt @ point.x)
         program = replace(program, cost=cost, offset=offset, centre=point.x, bowls=bowls)
-        program = program.with_variables(penalties.limits.repeat(self._periods), np.full(used.size, _SLACK_SCALE_PU))
+        program = program.with_variables(penalties.limits.repeat(self._periods), np.full(used.size, SLACK_SCALE_PU))
         program = program.fixed(self._count + np.flatnonzero(~used), np.zeros(1))
         starts = np.append(0, np.cumsum(np.concatenate(lengths)))
         shape = (len(starts) - 1, len(program.cost))

@@ -19,8 +19,8 @@ from ...solvers.options import Budget
 from ...solvers.program import Program
 from ...solvers.rounding import rounded
 from ...solvers.switches import Planes, Switches
-from .iteration import DevicesInfeasibleError, Iterate, Search
 from .local_model import TOLERANCE_PU
+from .search import DevicesInfeasibleError, Iterate, Search
 
 _log = logging.getLogger(__name__)
 

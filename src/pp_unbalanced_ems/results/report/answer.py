@@ -21,7 +21,7 @@ _VERDICTS = {
     "feasible": ("fair", "Feasible, not proven optimal"),
     "infeasible": ("bad", "Infeasible: this schedule breaks its limits"),
     "failed validation": ("bad", "Failed validation"),
-    "not converged": ("bad", "ADMM did not converge"),
+    "not converged": ("bad", "The search did not converge"),
     "realised": ("good", "Realised within the limits"),
     "violated": ("bad", "Realised, with limits broken"),
     "partial": ("bad", "Partial: the run stopped early"),
