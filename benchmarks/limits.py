@@ -43,7 +43,7 @@ CASES = {
     "sequential_integers": (5, with_integers),
     "ivr": (5, lambda: day(formulation="ivr")),
     "ivr_building": (5, lambda: day("ieee8500_day", formulation="ivr")),
-    "ivr_guided": (5, lambda: day(network="ieee123", formulation="ivr", regulators="local", limits={})),
+    "ivr_guided": (5, lambda: day("ieee123_15min", formulation="ivr", regulators="local", limits={})),
     "linear_iv": (5, lambda: day("ieee8500_day", formulation="linear_iv")),
     "linear_iv_integers": (5, lambda: with_integers(formulation="linear_iv")),
     "lindist3flow": (5, lambda: day("ieee8500_day", formulation="lindist3flow")),

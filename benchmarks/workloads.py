@@ -1,4 +1,4 @@
-"""The timed work of `speed.py`. Each runs in a process of its own, so that its peak memory is its own."""
+"""The work that the benchmarks measure. Each runs in a process of its own, so that its peak memory is its own."""
 
 import json
 import os
@@ -31,7 +31,7 @@ def timed(solve, repeats=1):
         result = solve()
         seconds.append(time.perf_counter() - started)
     figures = {"seconds": statistics.median(seconds), "peak_mb": peak_mb(), "added_mb": peak_mb() - idle_mb}
-    return result, figures | {"status": result.status, "periods": len(result.periods)}
+    return result, figures | {"status": result.status, "periods": len(result.periods), "cost": result.cost}
 
 
 def acceptance(name, out, repeats):
@@ -40,21 +40,84 @@ def acceptance(name, out, repeats):
     return figures
 
 
+def keys_of(name):
+    keys = tomllib.loads((ACCEPTANCE / f"{name}.toml").read_text())
+    return keys | {"network": ACCEPTANCE / keys["network"], "profiles": ACCEPTANCE / keys["profiles"]}
+
+
+def varied(name, variant):
+    keys = keys_of(name)
+    if variant == "local":
+        master = ACCEPTANCE.parent / "feeders" / "8500-Node" / "Master-unbal.dss"
+        return keys | {"network": master, "regulators": "local", "limits": keys["limits"] | {"v_max_pu": 1.08}}
+    if variant == "power_factor":  # with twice the PV, so that the feeder exports at noon
+        doubled = [pv | {"kw": 2 * pv["kw"], "kva": 2 * pv["kva"]} for pv in keys["pv"]]
+        return keys | {"grid": keys["grid"] | {"pf_min": 0.95}, "pv": doubled}
+    return keys | {"regulators": variant}
+
+
+def first_solve(name, variant, out):
+    """The first solve of this process: what the library imports or loads on the way counts."""
+    study_class, keys = ems.Study, None if variant == "plain" else varied(name, variant)
+    started = time.perf_counter()
+    study = study_class.from_file(ACCEPTANCE / f"{name}.toml") if keys is None else study_class(**keys)
+    result = study.solve(allow_violations=True)
+    figures = {"seconds": time.perf_counter() - started, "peak_mb": peak_mb(), "status": result.status}
+    figures |= {"cost": result.cost, "validated": result.validation.ok, "mip_gap": result.summary()["mip_gap"]}
+    if keys is None:
+        result.save(out)
+    return figures | {"violation_pu": result.validation.max_violation_pu}
+
+
+def compile_kernels():
+    """Fills Numba's cache, if it is empty."""
+    return {"status": ems.Study.from_file(ACCEPTANCE / "roofs_two_hours.toml").solve().status}
+
+
+def peak_of(keys, periods, count):
+    """The peak memory of a study over so many periods of the reference day, and `count` for each of them."""
+    day = pd.read_csv(ACCEPTANCE / "day_light.csv")
+    hours = np.arange(int(periods)) * max(24 // int(periods), 1) % 24
+    ems.Study(**keys | {"profiles": day.iloc[hours].reset_index(drop=True)}).solve(workers=1)
+    return {"peak_mb": peak_mb(), "count": count * int(periods)}
+
+
+def many_devices(periods):
+    """A third as many batteries as PV systems, as on the roofs of IEEE 8500, on a feeder that is small."""
+    buses = ["611.3", "646", "652.1", "671", "675", "680"]
+    pv = [ems.PV(name=f"pv{k}", bus=buses[k % 6], kw=1 + k / 1e3, available="sun") for k in range(900)]
+    storage = [ems.Storage(name=f"ess{k}", bus=buses[k % 6], kva=1, kwh=3, charge_efficiency=0.9) for k in range(300)]
+    keys = {"network": "ieee13", "regulators": "fixed", "grid": ems.Grid(price="price"), "pv": pv, "storage": storage}
+    return peak_of(keys, periods, len(pv) + len(storage))
+
+
+def many_nodes(periods):
+    return peak_of(keys_of("ieee8500_day"), periods, 8531)
+
+
+def nodes_in_the_model(periods):
+    return peak_of(keys_of("ieee123_day") | {"formulation": "ivr"}, periods, 278)
+
+
+def long_study(periods):
+    keys = keys_of("ieee123_day") | {"generator": [], "storage": [], "pv": [], "limits": {}}
+    return peak_of(keys | {"horizon": ems.Horizon(window_hours=240)}, periods, 278)
+
+
 def ieee123_keys(days):
     """The devices and limits of `ieee123_day`, over days that differ in load, cloud and price."""
-    keys = tomllib.loads((ACCEPTANCE / "ieee123_day.toml").read_text())
     profiles, draw = (
         pd.concat([pd.read_csv(ACCEPTANCE / "day.csv")] * days, ignore_index=True),
         np.random.default_rng(0),
     )
     for column, lowest, highest in (("load", 0.8, 1.0), ("sun", 0.3, 1.0), ("price", 0.7, 1.3)):
         profiles[column] *= draw.uniform(lowest, highest, days).repeat(24)
-    return keys | {"network": ACCEPTANCE / keys["network"], "profiles": profiles}
+    return keys_of("ieee123_day") | {"profiles": profiles}
 
 
 def year():
     keys = ieee123_keys(365) | {"horizon": ems.Horizon(window_hours=48, control_hours=24)}
-    return timed(lambda: ems.Study(**keys).solve(workers=1))[1]
+    return timed(lambda: ems.Study(**keys).solve())[1]
 
 
 def closed_loop():
