@@ -10,9 +10,9 @@ from .base import Simulator
 
 
 def bundled_networks() -> dict[str, Path]:
-    """A wheel has them inside the package; a checkout, beside `src`."""
+    """A wheel has them inside the package; a checkout, beside it."""
     package = Path(__file__).parents[1]
-    folder = package / "networks" if (package / "networks").is_dir() else package.parents[1] / "networks"
+    folder = package / "networks" if (package / "networks").is_dir() else package.parent / "networks"
     return {path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".dss", ".json")}
 
 
