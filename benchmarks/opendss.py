@@ -14,8 +14,8 @@ import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.devices.placement import Placed
 from pp_unbalanced_ems.feeder.terminals import connect
 from pp_unbalanced_ems.profiles.table import Profiles
-from pp_unbalanced_ems.results.schedule import DeviceSchedule, Schedule
 from pp_unbalanced_ems.simulators.opendss import OpenDSS
+from pp_unbalanced_ems.simulators.schedule import DeviceSchedule, Schedule
 
 PERIODS, DEVICES = 1000, 35
 

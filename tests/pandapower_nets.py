@@ -13,7 +13,7 @@ import pandapower.networks as pn
 from pp_unbalanced_ems.devices.placement import Placed
 from pp_unbalanced_ems.feeder.powerflow import PowerFlow
 from pp_unbalanced_ems.feeder.terminals import connect
-from pp_unbalanced_ems.results.schedule import DeviceSchedule, Schedule
+from pp_unbalanced_ems.simulators.schedule import DeviceSchedule, Schedule
 
 CABLE = {
     "r_ohm_per_km": 0.2,

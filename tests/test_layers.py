@@ -4,7 +4,7 @@ from pathlib import Path
 import pp_unbalanced_ems
 
 PACKAGE = Path(pp_unbalanced_ems.__file__).parent
-TOP_DOWN = "__main__ cli pandapower_api study strategies simulators results model formulations solvers devices"
+TOP_DOWN = "__main__ cli pandapower_api study strategies runtime results validation simulators model formulations solvers devices"
 LAYERS = [*TOP_DOWN.split(), "profiles", "feeder", "parameters", "errors", "__init__"]
 
 

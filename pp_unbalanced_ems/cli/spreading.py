@@ -19,7 +19,7 @@ Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler to send so
 @contextmanager
 def checkpoint_in(out: Path | None) -> Iterator[Path | None]:
     """Where a run keeps what it has finished until its folder is written. An interrupted run leaves it behind."""
-    from ..strategies.checkpoint import discard
+    from ..runtime.checkpoint import discard
 
     if out is None:
         yield None

@@ -9,8 +9,8 @@ import pandas as pd
 from ..model.case import Case
 from ..model.microgrids import Iteration
 from ..model.plan import Plan
+from ..validation.findings import Validation
 from .tables import long_table
-from .validation import Validation
 
 TABLES = ("microgrids", "residuals")  # saved where they have rows
 NOT_CONVERGED = "not converged"

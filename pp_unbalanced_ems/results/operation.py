@@ -12,8 +12,8 @@ from ..errors import some_of
 from ..model.case import Case
 from ..model.frequency import Swing, swing
 from ..model.plan import Plan
+from ..validation.findings import Validation
 from .tables import long_table
-from .validation import Validation
 
 TABLES = ("shedding", "relaxed", "frequency", "reserve", "power_factors", "substation")  # saved where they have rows
 

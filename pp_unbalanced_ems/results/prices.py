@@ -12,8 +12,8 @@ from ..feeder.voltages import voltage_view
 from ..formulations.base import Multipliers
 from ..model.case import Case
 from ..model.plan import Plan
+from ..simulators.schedule import Schedule
 from .long_table import LongTable
-from .schedule import Schedule
 
 _PARTS = ("energy", "losses", "congestion")
 _UNASKED_ROWS = 100_000

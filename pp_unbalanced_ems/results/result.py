@@ -17,12 +17,12 @@ from ..model.diagnosis import all_unproven
 from ..model.objective import term_values
 from ..model.plan import Plan
 from ..model.uncontrolled import uncontrolled_flows
+from ..simulators.schedule import Schedule
+from ..validation.findings import Validation
 from . import microgrids, operation, report, tables
 from .folder import PARTIAL, Content, place_for_partial, write_run
 from .long_table import LongTable
 from .prices import price_table, wants_prices, why_no_prices
-from .schedule import Schedule
-from .validation import Validation
 
 
 class Writer(Protocol):

@@ -10,9 +10,9 @@ from ..feeder.arrays import GROUND, ComplexArray, RealArray
 from ..feeder.network import Feeder
 from ..model.case import Case
 from ..model.plan import Plan
+from ..simulators.schedule import DeviceSchedule, Schedule
+from ..validation.findings import NativeSeries
 from .long_table import LongTable
-from .schedule import DeviceSchedule, Schedule
-from .validation import NativeSeries
 
 
 def long_table(labels: Mapping[str, Any], values: Mapping[str, RealArray]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from ..feeder.loads import Demand
 from ..feeder.network import Feeder
 from ..feeder.settling import Controls
 from ..profiles.table import Profiles
-from ..results.schedule import Schedule
+from .schedule import Schedule
 
 
 @dataclass(frozen=True)

@@ -13,12 +13,12 @@ from ..feeder.arrays import RealArray
 from ..model.case import Carry
 from ..model.objective import TERMS
 from ..parameters import Count, Name, Parameters
+from ..runtime.checkpoint import Checkpoint
+from ..runtime.workers import Workers
 from ..solvers.options import portion, seconds_to_cutoff
-from .checkpoint import Checkpoint
 from .clock import window_clock
 from .rolling import Span
 from .stochastic import Decision, Goal, Outlook, decide
-from .workers import Workers
 
 _TIE_BREAK = 1e-3  # the weight of the other objective, range for range, so that neither is left higher than it need be
 _SAME_SIZE = 1e-6  # values closer than this share of their size are one

@@ -18,9 +18,9 @@ from ..model.plan import AssetPlan, Plan, join
 from ..model.shedding import shedding_plan, shedding_state
 from ..model.window_model import WindowModel
 from ..results.realised import Violation
-from ..results.schedule import Schedule
 from ..simulators.base import NativeState, Simulator
-from ..simulators.formers import Formers
+from ..simulators.schedule import Schedule
+from ..validation.formers import Formers
 
 _SLACK = 1e-5  # pu of voltage, or share of a rating or a capacity
 _UNCURTAILED = 1e-4  # of a rating: a setpoint this near the forecast means "all there is"

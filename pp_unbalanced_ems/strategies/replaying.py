@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from ..model.case import Case
-from ..results.schedule import Schedule
+from ..runtime.workers import Workers
 from ..simulators.base import NativeState, Simulator
-from .workers import Workers
+from ..simulators.schedule import Schedule
 
 _PIECE_VALUES = 4_000_000  # voltages and currents in one answer
 _PIECE_PERIODS = (96, 672)  # the least, which repays loading the network, and the most

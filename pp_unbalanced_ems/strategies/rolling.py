@@ -13,11 +13,11 @@ from ..model.plan import Plan
 from ..model.window_model import WindowModel
 from ..parameters import Count, Parameters, Positive
 from ..profiles.table import Profiles
-from .checkpoint import Checkpoint, Folder
+from ..runtime.checkpoint import Checkpoint, Folder
+from ..runtime.fingerprint import fingerprint
+from ..runtime.workers import Workers
 from .clock import window_clock
-from .fingerprint import fingerprint
 from .relaxing import solve_relaxing
-from .workers import Workers
 
 
 class Horizon(Parameters):

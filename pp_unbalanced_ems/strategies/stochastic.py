@@ -18,11 +18,11 @@ from ..model.objective import Objective, term_expression, term_values
 from ..model.plan import Plan
 from ..model.window_model import WindowModel
 from ..parameters import Count, Name, NonNegative, Parameters, Share
+from ..runtime.checkpoint import Checkpoint
+from ..runtime.workers import Workers
 from ..solvers.options import OutOfTimeError, portion
-from .checkpoint import Checkpoint
 from .clock import window_clock
 from .rolling import Span, carry_out, solve_window
-from .workers import Workers
 
 _TIE_BREAK = 1e-4  # the least weight of the expected value, without which the good scenarios would have no optimum
 _CAP_SLACK = 1e-6

@@ -26,10 +26,10 @@ from ..model.window_model import WindowModel
 from ..profiles.table import Column, Profiles
 from ..profiles.units import find_column
 from ..results.realised import ClosedLoopResult, Tally, Violation, table_of
-from ..results.schedule import Schedule
 from ..results.tables import setpoint_table
+from ..runtime.checkpoint import Checkpoint, Folder
+from ..simulators.schedule import Schedule
 from ..solvers.options import Solver
-from ..strategies.checkpoint import Checkpoint, Folder
 from ..strategies.clock import window_clock
 from ..strategies.realising import Plant
 from ..strategies.rolling import note_stop, solve_window

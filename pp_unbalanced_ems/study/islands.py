@@ -20,8 +20,8 @@ from ..feeder.voltages import energised_phases, voltage_view
 from ..model.limits import find_branch
 from ..parameters import Count, Name, Number, Parameters
 from ..profiles.table import Profiles
-from ..results.schedule import Schedule
 from ..simulators.base import Simulator
+from ..simulators.schedule import Schedule
 
 _PHASES = (1, 2, 3)
 _UNBOUNDED_KVA = 1e7

@@ -17,12 +17,12 @@ from ..model.plan import Plan, join
 from ..results.front import Front
 from ..results.result import Result
 from ..results.scenarios import ScenarioResult
-from ..results.validation import Validation
-from ..strategies.checkpoint import Checkpoint, Folder
+from ..runtime.checkpoint import Checkpoint, Folder
+from ..runtime.workers import Workers
 from ..strategies.pareto import Pareto, Tracer, knee_of, positions_of, undominated
 from ..strategies.rolling import Span, note_stop, spans_of
 from ..strategies.stochastic import Decision, Outlook, Stochastic, decide, expected
-from ..strategies.workers import Workers
+from ..validation.findings import Validation
 from .scenarios import Future
 
 if TYPE_CHECKING:

@@ -24,14 +24,14 @@ from ..profiles.sources import read_profiles
 from ..results.microgrids import failures
 from ..results.operation import relaxation_note
 from ..results.result import Result
-from ..results.schedule import DeviceSchedule, Schedule
-from ..results.validation import Validation
+from ..runtime.workers import Workers
 from ..simulators.opening import open_network, take_element_profiles
-from ..simulators.validation import validate
+from ..simulators.schedule import DeviceSchedule, Schedule
 from ..solvers.options import Solver
 from ..strategies.replaying import replay_in_pieces
 from ..strategies.stochastic import Stochastic
-from ..strategies.workers import Workers
+from ..validation.findings import Validation
+from ..validation.replay import validate
 from .fleet import Fleet, merge_grids
 from .islands import named_as_in, resolve_islands, with_formers
 from .microgrids import islands_of, resolve_microgrids

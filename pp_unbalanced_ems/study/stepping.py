@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from ..devices.base import State
 from ..model.case import Case
 from ..model.window_model import WindowModel
-from ..results.schedule import Schedule
+from ..simulators.schedule import Schedule
 from ..strategies.rolling import solve_window
 from .study import Study
 

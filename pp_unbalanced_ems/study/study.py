@@ -26,6 +26,7 @@ from ..model.window_model import WindowModel
 from ..parameters import Parameters
 from ..results.front import Front
 from ..results.result import Result
+from ..runtime.workers import Workers
 from ..solvers.options import Solver
 from ..strategies.admm.options import Admm
 from ..strategies.admm.windows import coordinate
@@ -33,7 +34,6 @@ from ..strategies.clock import window_clock
 from ..strategies.pareto import Knee, Pareto
 from ..strategies.rolling import Horizon, note_stop, roll
 from ..strategies.stochastic import Stochastic
-from ..strategies.workers import Workers
 from .closed_loop import ClosedLoop
 from .comparison import compare
 from .file import read_study_file

@@ -12,11 +12,11 @@ import pytest
 import scipy.sparse as sp
 from pyomo.common.collections import Bunch
 
+from pp_unbalanced_ems.runtime.workers import Workers
 from pp_unbalanced_ems.solvers import conic, native, options
 from pp_unbalanced_ems.solvers.highs import solve_linear
 from pp_unbalanced_ems.solvers.options import Budget, OutOfTimeError, Solver, timing
 from pp_unbalanced_ems.solvers.program import Program
-from pp_unbalanced_ems.strategies.workers import Workers
 
 SLEEPER = "import os, time; print(os.getpid(), flush=True); time.sleep(600)"
 

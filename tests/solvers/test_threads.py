@@ -2,8 +2,8 @@ import os
 
 import pytest
 
+from pp_unbalanced_ems.runtime.workers import Workers
 from pp_unbalanced_ems.solvers import threads
-from pp_unbalanced_ems.strategies.workers import Workers
 
 
 @pytest.mark.parametrize(

@@ -10,12 +10,12 @@ from three_microgrids import DAY, PLACES, SCRIPT, exchange_kva, plain_exchanges,
 
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.cli import main
+from pp_unbalanced_ems.runtime.fingerprint import fingerprint
+from pp_unbalanced_ems.runtime.shipping import pack
 from pp_unbalanced_ems.solvers import piecewise
 from pp_unbalanced_ems.strategies.admm import negotiation, offers
 from pp_unbalanced_ems.strategies.admm.operator import Operator
 from pp_unbalanced_ems.strategies.admm.split import split
-from pp_unbalanced_ems.strategies.fingerprint import fingerprint
-from pp_unbalanced_ems.strategies.shipping import pack
 
 PLANT = {"generator": [{"name": "plant", "bus": "source", "kva": 1500, "cost_per_kwh": 0.26}]}
 GAMMA = {"limits": {"max_phase_difference_kw": 110}}

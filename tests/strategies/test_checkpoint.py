@@ -7,7 +7,7 @@ from small_studies import study_of, two_bus_circuit
 
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.model.window_model import WindowModel
-from pp_unbalanced_ems.strategies.fingerprint import fingerprint
+from pp_unbalanced_ems.runtime.fingerprint import fingerprint
 
 PRICES = [0.1, 0.3, 0.05, 0.4, 0.2]
 ROLLING = ems.Horizon(window_hours=2, control_hours=1)

@@ -12,9 +12,9 @@ from three_microgrids import three_microgrids
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.formulations.lindist3flow import LinDist3Flow
 from pp_unbalanced_ems.formulations.linear_iv import LinearIV
+from pp_unbalanced_ems.runtime.workers import Workers
 from pp_unbalanced_ems.solvers import native, options, progress
 from pp_unbalanced_ems.solvers.named import NamedSolver
-from pp_unbalanced_ems.strategies.workers import Workers
 
 UNIT = {"name": "g", "bus": "end", "kva": 500, "kw_min": 150, "pf_min": 0.9, "cost_per_kwh": 0.2, "startup_cost": 5}
 PRICES, LOAD = [0.1, 0.3, 0.1], [0.5, 0.6, 1.0]

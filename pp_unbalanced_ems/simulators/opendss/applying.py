@@ -4,7 +4,7 @@ import numpy as np
 from dss import DSSException
 
 from ...errors import InputError, some_of
-from ...results.schedule import Schedule
+from ..schedule import Schedule
 from .circuit import Circuit
 from .engine import Engine, ask, element_names, objects, reason_of, run
 from .objects import OwnDevices

@@ -15,7 +15,7 @@ from ...devices.renewables import PV, Renewable
 from ...devices.storage import Storage
 from ...feeder.arrays import GROUND, ComplexArray, IntArray, RealArray
 from ...feeder.elements import Nodes
-from ...results.schedule import DeviceSchedule, Schedule
+from ..schedule import DeviceSchedule, Schedule
 from .syntax import Value
 from .units import Unit
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from ...errors import EmsWarning, SolveError, some_of
 from ...feeder.arrays import IntArray
-from ...results.schedule import Schedule
 from ..base import NativeState
+from ..schedule import Schedule
 from .circuit import Circuit
 from .engine import Engine, borrowed, forget_solution, load, run
 from .native import SAME_SOLUTION_PU, NativeFlow

@@ -18,9 +18,9 @@ from ...feeder.loads import Demand
 from ...feeder.settling import Controls
 from ...feeder.terminals import check_pairs
 from ...profiles.table import Column, Profiles
-from ...results.schedule import Schedule
 from ..base import NativeState, Simulator
 from ..opening import find_network
+from ..schedule import Schedule
 from .applying import apply_period
 from .circuit import fed_nodes, read_circuit, warn_of_dead_sections
 from .cloning import align, saved

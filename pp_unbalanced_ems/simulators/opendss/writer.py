@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
-from ...results.schedule import Schedule
+from ..schedule import Schedule
 from .branches import switching
 from .circuit import Circuit
 from .islands import IslandCommands

@@ -10,8 +10,8 @@ from ...errors import InputError, SolveError
 from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ...feeder.powerflow import PowerFlow
 from ...feeder.settling import MAX_CONTROL_ROUNDS
-from ...results.schedule import DeviceSchedule
 from ..base import NativeState
+from ..schedule import DeviceSchedule
 from .buses import ENDS
 from .powers import TABLES, drawn_mva, times, voltage_factors
 from .reading import Reading

@@ -17,9 +17,9 @@ from ...feeder.islands import Islanding
 from ...feeder.loads import Demand
 from ...feeder.powerflow import PowerFlow
 from ...profiles.table import Column, Profiles
-from ...results.schedule import Schedule
 from ..base import NativeState, Simulator
 from ..opening import find_network
+from ..schedule import Schedule
 from . import checks, writing
 from .buses import Buses
 from .changes import Changes

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...feeder.arrays import GROUND, ComplexArray, IntArray, RealArray
-from ...results.schedule import DeviceSchedule, Schedule
+from ..schedule import DeviceSchedule, Schedule
 from .changes import Changes, Companion
 from .islands import Former, cell_of
 from .loads import SCALED

@@ -17,12 +17,12 @@ from ...model.microgrid_model import MicrogridModel, cut_off
 from ...model.microgrids import Iteration, Negotiation
 from ...model.plan import Plan
 from ...model.window_model import WindowModel
+from ...runtime.checkpoint import Checkpoint
+from ...runtime.workers import Workers
 from ...solvers.conflicts import find_conflicts
 from ...solvers.options import Budget, OutOfTimeError, portion
 from ...solvers.piecewise import linearised
-from ..checkpoint import Checkpoint
 from ..rolling import Span, carry_out
-from ..workers import Workers
 from .averaging import Trail
 from .closing import close
 from .messages import Terms

@@ -5,10 +5,10 @@ from functools import partial
 
 from ...model.case import Case
 from ...model.plan import Plan
-from ..checkpoint import Checkpoint, Folder
+from ...runtime.checkpoint import Checkpoint, Folder
+from ...runtime.workers import Workers
 from ..clock import window_clock
 from ..rolling import Horizon, Span, spans_of
-from ..workers import Workers
 from .negotiation import Negotiator
 from .options import Admm
 from .split import split

@@ -9,7 +9,7 @@ import numpy as np
 from pp_unbalanced_ems.feeder.arrays import BASE_KVA
 from pp_unbalanced_ems.feeder.powerflow import PowerFlow
 from pp_unbalanced_ems.feeder.settling import ControlState, settle
-from pp_unbalanced_ems.results.schedule import DeviceSchedule, Schedule
+from pp_unbalanced_ems.simulators.schedule import DeviceSchedule, Schedule
 
 SMALL = """
 new circuit.small basekv=12.47 bus1=src

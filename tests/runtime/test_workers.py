@@ -13,9 +13,9 @@ from small_studies import study_of, two_bus_circuit
 from three_microgrids import three_microgrids
 
 import pp_unbalanced_ems as ems
+from pp_unbalanced_ems.runtime import workers as workers_module
+from pp_unbalanced_ems.runtime.workers import Workers
 from pp_unbalanced_ems.strategies import replaying
-from pp_unbalanced_ems.strategies import workers as workers_module
-from pp_unbalanced_ems.strategies.workers import Workers
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 

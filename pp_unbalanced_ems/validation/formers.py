@@ -7,8 +7,8 @@ import numpy as np
 
 from ..feeder.arrays import BASE_KVA, ComplexArray
 from ..model.case import Case
-from ..results.schedule import Schedule
-from .base import NativeState
+from ..simulators.base import NativeState
+from ..simulators.schedule import Schedule
 
 _RATING_SLACK = 1e-4
 

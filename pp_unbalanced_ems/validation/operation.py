@@ -11,7 +11,7 @@ from ..model.case import Case
 from ..model.frequency import Frequency, swing
 from ..model.plan import Plan
 from ..model.power_quality import first_terminal, phase_difference_kw, substation_phases
-from ..results.validation import NativeFlows
+from .findings import NativeFlows
 
 _FREQUENCY_SLACK = 1e-4  # of a limit
 

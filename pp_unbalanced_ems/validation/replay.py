@@ -11,9 +11,9 @@ from ..feeder.quantities import power_into_kva
 from ..feeder.voltages import energised_phases, voltage_view
 from ..model.case import Case
 from ..model.plan import Plan
-from ..results.schedule import Schedule
-from ..results.validation import NativeSeries, Validation
-from .base import NativeState, Simulator
+from ..simulators.base import NativeState, Simulator
+from ..simulators.schedule import Schedule
+from .findings import NativeSeries, Validation
 from .formers import Formers
 from .operation import OperationCheck
 

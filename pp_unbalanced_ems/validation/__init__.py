@@ -1,0 +1,1 @@
+"""Holds a schedule against its limits, by the model's figures and by the simulator's."""
