@@ -4,8 +4,8 @@ from pathlib import Path
 import pp_unbalanced_ems
 
 PACKAGE = Path(pp_unbalanced_ems.__file__).parent
-TOP_DOWN = "__main__ cli pandapower_api study strategies runtime results validation simulators model formulations solvers devices"
-LAYERS = [*TOP_DOWN.split(), "profiles", "feeder", "parameters", "errors", "__init__"]
+TOP_DOWN = "__main__ cli pandapower_api study strategies runtime results validation simulators model formulations"
+LAYERS = [*TOP_DOWN.split(), "solvers", "devices", "profiles", "feeder", "parameters", "errors", "__init__"]
 
 
 def imports():

@@ -32,7 +32,8 @@ def pareto(
         check_folder(out)
     if point is not None and not 0 <= point < points:
         raise InputError(f"--point must be from 0 to {points - 1}, not {point}.")
-    names, read = [name.strip() for name in objectives.split(",")], ems.Study.from_file(study)
+    names = [name.strip() for name in objectives.split(",")]
+    read = ems.Study.from_file(study)
     options: dict[str, Any] = {"formulation": formulation, "workers": workers, "scheduler": scheduler}
     with checkpoint_in(out) as checkpoint:
         with progress_bar("Tracing") as progress:
@@ -50,7 +51,8 @@ def pareto(
 def _show(front: Any) -> None:
     table = front.table.assign(knee=front.table["knee"].map({True: "knee", False: ""}))
     typer.echo(table.to_string(index=False, float_format="{:.6g}".format))
-    first, knee = front.table.iloc[0], front.table[front.table["knee"]].iloc[0]
+    first = front.table.iloc[0]
+    knee = front.table[front.table["knee"]].iloc[0]
     changes = [
         f"{name} {knee[name] - first[name]:+.6g}"
         + (f" ({(knee[name] - first[name]) / abs(first[name]):+.1%})" if first[name] else "")

@@ -6,7 +6,8 @@ import typer
 
 
 def show_scenarios(result: Any) -> None:
-    figures, shown = result.summary(), ["scenario", "probability", "status", "cost", "native_cost"]
+    figures = result.summary()
+    shown = ["scenario", "probability", "status", "cost", "native_cost"]
     table = result.table[shown].to_string(index=False, max_rows=30, float_format="{:.6g}".format)
     typer.echo(
         f"Status: {result.status} ({result.formulation}, {figures['scenarios']} scenarios, {result.seconds:.1f} s)"

@@ -81,7 +81,8 @@ def powerflow(network: Network, out: Out = None) -> None:
     if out is not None:
         summary = {"simulator": check.simulator, "max_voltage_error_pu": check.max_voltage_error_pu}
         write_run(out, summary, {"voltages.csv": check.voltages})
-    nodes, buses = len(check.voltages), check.voltages["bus"].nunique()
+    nodes = len(check.voltages)
+    buses = check.voltages["bus"].nunique()
     typer.echo(f"{buses} buses, {nodes} nodes. Distance from {check.simulator}: {check.max_voltage_error_pu:.1e} pu")
     if out is not None:
         typer.echo(f'Wrote "{out}".')
@@ -112,7 +113,9 @@ def finish(result: Any) -> None:
 
 
 def show(result: Any) -> None:
-    figures, idle, simulator = result.summary(), result.uncontrolled, result.validation.simulator
+    figures = result.summary()
+    idle = result.uncontrolled
+    simulator = result.validation.simulator
     periods = f"{figures['periods']} period{'s' * (figures['periods'] != 1)}"
     lines = {
         "Status": f"{result.status} ({result.formulation}, {periods}, {result.seconds:.1f} s)",

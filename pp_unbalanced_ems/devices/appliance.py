@@ -62,7 +62,8 @@ class Appliance(FlexibleLoad):
 
     def build(self, block: pyo.Block, window: Window, state: State) -> None:
         assert self.kw is not None
-        days, kw = self.days(window), self.kw
+        days = self.days(window)
+        kw = self.kw
         self.add_reactive_power(block, days, window)
         may_run = (days.most_kw[window.start :] > 0).astype(int).tolist()
         block.on = pyo.Var(window.periods, within=pyo.Binary, bounds=lambda _, t: (0, may_run[t]), initialize=0)
@@ -88,7 +89,8 @@ class Appliance(FlexibleLoad):
 
     def _add_interruptions(self, block: pyo.Block, off_kw: list[Any], window: Window, state: State) -> None:
         assert self.kw is not None
-        price, days = self.series(window, "price", "price", least=0.0), self.days(window)
+        price = self.series(window, "price", "price", least=0.0)
+        days = self.days(window)
         add_rate(block.cost, price, off_kw, window)
         if self.max_off_hours is None:
             return
@@ -105,8 +107,10 @@ class Appliance(FlexibleLoad):
         add_caps(block, "max_off_hours", caps, window, float(price.max()), self.firm)
 
     def state_after(self, block: pyo.Block, window: Window, state: State, periods: int) -> State:
-        days, on = self.days(window), [block.on[t] for t in range(periods)]
-        most_kw, running = days.most_kw[window.span][:periods], np.array([status.value > 0.5 for status in on])
+        days = self.days(window)
+        on = [block.on[t] for t in range(periods)]
+        most_kw = days.most_kw[window.span][:periods]
+        running = np.array([status.value > 0.5 for status in on])
         counted_kw = most_kw * (~running if self.run_hours is None else running)
         status = self._first_status(days).resumed(state).after(on, window.step_hours)
         return {**status, **self.count(counted_kw.tolist(), window, state)}
@@ -122,5 +126,6 @@ class Appliance(FlexibleLoad):
 
     def explain(self, constraint: str, amount: float, window: Window, during: str) -> str:
         if constraint.endswith("_hours"):
-            amount, during = np.nan, "" if constraint == "max_off_hours" else during
+            amount = np.nan
+            during = "" if constraint == "max_off_hours" else during
         return super().explain(constraint, amount, window, during)

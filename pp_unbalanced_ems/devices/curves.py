@@ -42,7 +42,8 @@ class Curve(Parameters):
     def fill_in_order(self, block: pyo.Block) -> None:
         """After a solve. Only a curve that was minimised has filled its pieces from the bottom by itself."""
         if len(self.corners):
-            bottoms, widths = self.corners[:-1, 0] - self.corners[0, 0], np.diff(self.corners[:, 0])
+            bottoms = self.corners[:-1, 0] - self.corners[0, 0]
+            widths = np.diff(self.corners[:, 0])
             for t in block.total:
                 filled = np.clip(sum(piece.value for piece in block.filled[:, t]) - bottoms, 0, widths)
                 for k, value in enumerate(filled.tolist()):
@@ -56,8 +57,10 @@ class Curve(Parameters):
             values = [values[t] + self.quadratic * power[t] ** 2 for t in periods]
         if not len(self.corners):
             return values
-        (first_power, first_value), (widths, rises) = self.corners[0].tolist(), np.diff(self.corners, axis=0).T
-        pieces, slopes = range(len(widths)), (rises / widths).tolist()
+        first_power, first_value = self.corners[0].tolist()
+        widths, rises = np.diff(self.corners, axis=0).T
+        pieces = range(len(widths))
+        slopes = (rises / widths).tolist()
         block.filled = pyo.Var(pieces, periods, bounds=lambda _, k, t: (0, float(widths[k])), initialize=0)
         block.total = pyo.Constraint(
             periods, rule=lambda b, t: power[t] == first_power * status[t] + sum(b.filled[k, t] for k in pieces)

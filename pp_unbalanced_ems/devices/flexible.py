@@ -73,8 +73,10 @@ class FlexibleLoad(Device):
     def due_kwh(self, daily_kwh: float, days: Days, day: int, window: Window) -> float:
         """What it must draw within the study, of one span's energy."""
         assert self.kw is not None
-        clock, opens = window.profiles.clock_hours, 24 * day + self.from_hour
-        closes, room_kwh = opens + self.span_hours, days.room_kwh(day, 0)
+        clock = window.profiles.clock_hours
+        opens = 24 * day + self.from_hour
+        closes = opens + self.span_hours
+        room_kwh = days.room_kwh(day, 0)
         hours_after = max(closes - clock[-1] - window.step_hours, 0.0)
         if closes <= clock[0] + _EPSILON_HOURS:
             return 0.0
@@ -101,7 +103,8 @@ class FlexibleLoad(Device):
         return -kw[window.span] * complex(1, kvar_per_kw(self.pf))
 
     def add_reactive_power(self, block: pyo.Block, days: Days, window: Window) -> None:
-        ratio, most_kw = kvar_per_kw(self.pf), days.most_kw[window.span]
+        ratio = kvar_per_kw(self.pf)
+        most_kw = days.most_kw[window.span]
         tighten(block.p_kw, -most_kw, 0.0)
         tighten(block.q_kvar, -ratio * most_kw, 0.0)
         if ratio:
@@ -114,10 +117,13 @@ class FlexibleLoad(Device):
 
         A window that ends inside a span also aims at its fair part, or it would leave everything to the last.
         """
-        days, start, end = self.days(window), window.start, window.start + window.length
+        days = self.days(window)
+        start = window.start
+        end = window.start + window.length
         rows: dict[int, Any] = {}
         for day in np.unique(days.day[start : start + len(drawn_kw)]).tolist():
-            periods, done_kwh = days.periods(day, start, len(drawn_kw)), counted_kwh(state, day)
+            periods = days.periods(day, start, len(drawn_kw))
+            done_kwh = counted_kwh(state, day)
             left_kwh = self.due_kwh(daily_kwh, days, day, window) - done_kwh
             least_kwh = left_kwh - days.room_kwh(day, start + len(drawn_kw))
             room_kwh = days.room_kwh(day, start, start + len(drawn_kw))

@@ -61,7 +61,8 @@ class Generator(Responsive, Templated):
             raise self.refuse("a machine's impedances decide the power on each phase, so leave out phase_power.")
         for key in ("kw_min", "initial_kw"):
             for rating in ("kw", "kva"):
-                value, most = getattr(self, key), getattr(self, rating)
+                value = getattr(self, key)
+                most = getattr(self, rating)
                 if value is not None and most is not None and value > most:
                     raise self.refuse(f"{key} ({value:g}) is above {rating} ({most:g}).")
         if self.initially_on is False and self.initial_kw:
@@ -94,7 +95,8 @@ class Generator(Responsive, Templated):
         most = most if upper is None else most.clip(max=upper)
         for curve in (self.cost_curve, self.co2_curve):
             if curve is not None and len(curve.corners):
-                least, most = least.clip(min=curve.corners[0, 0]), most.clip(max=curve.corners[-1, 0])
+                least = least.clip(min=curve.corners[0, 0])
+                most = most.clip(max=curve.corners[-1, 0])
         return least, most
 
     def window_numbers(self, window: Window, state: State) -> _Numbers:
@@ -163,7 +165,8 @@ def _add_commitment(block: pyo.Block, unit: Generator, window: Window, before: S
     """least·on ≤ p ≤ most·on, and a unit that is off gives no reactive power either."""
     assert unit.kva is not None
     block.on = pyo.Var(window.periods, within=pyo.Binary, initialize=int(before.on))
-    up_hours, down_hours = unit.min_up_hours or 0.0, unit.min_down_hours or 0.0
+    up_hours = unit.min_up_hours or 0.0
+    down_hours = unit.min_down_hours or 0.0
     add_switching(block, list(block.on.values()), before, up_hours, down_hours, window.step_hours)
     least_kw, most_kw = (part.tolist() for part in unit.range_kw(window))
     block.kw_min = pyo.Constraint(window.periods, rule=lambda b, t: b.p_kw[t] >= least_kw[t] * b.on[t])

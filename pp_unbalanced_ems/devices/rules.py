@@ -57,7 +57,9 @@ def add_kva_limit(block: pyo.Block, kva: float, window: Window | Steps) -> None:
     tighten(block.p_kw, -kva, kva)
     tighten(block.q_kvar, -kva, kva)
     if block.component("phase_p_kw") is None:
-        p, q, square = block.p_kw, block.q_kvar, kva**2
+        p = block.p_kw
+        q = block.q_kvar
+        square = kva**2
         block.kva_limit = pyo.Constraint(window.periods, rule=lambda _, t: p[t] ** 2 + q[t] ** 2 <= square)
         return
     phase_kva = kva / len(block.phases)

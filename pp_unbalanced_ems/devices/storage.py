@@ -140,16 +140,21 @@ class Storage(Responsive, Templated):
 
     def room(self, values: Values, window: Window, state: State, direction: int, hours: float) -> Room:
         """It may stop what it does, and go the other way as far as its energy allows at both ends of the period."""
-        (most_charge_kw, most_discharge_kw), (lower, upper, *_) = self.most_kw, self.box(window)
+        most_charge_kw, most_discharge_kw = self.most_kw
+        lower, upper, *_ = self.box(window)
         end_kwh, charge_kw, discharge_kw = (values[key] for key in ("energy_kwh", "charge_kw", "discharge_kw"))
         stored_kwh = window.step_hours * (self.charge_efficiency * charge_kw - discharge_kw / self.discharge_efficiency)
         ends_kwh = (end_kwh, (end_kwh - stored_kwh) / self.retained(window)) if hours else ()
         if direction > 0:
             edge_kw = np.minimum(most_discharge_kw - self.idle_kw, np.inf if upper is None else upper)
-            edge_soc, stopped_kw, kw_per_kwh = self.soc_min, charge_kw, self.discharge_efficiency
+            edge_soc = self.soc_min
+            stopped_kw = charge_kw
+            kw_per_kwh = self.discharge_efficiency
         else:
             edge_kw = np.maximum(-most_charge_kw - self.idle_kw, -np.inf if lower is None else lower)
-            edge_soc, stopped_kw, kw_per_kwh = self.soc_max, discharge_kw, 1 / self.charge_efficiency
+            edge_soc = self.soc_max
+            stopped_kw = discharge_kw
+            kw_per_kwh = 1 / self.charge_efficiency
         initial_kwh = state.get("energy_kwh", self.soc_initial * self.capacity_kwh)
         spare_kwh = [direction * (kwh - edge_soc * self.capacity_kwh) for kwh in ends_kwh]
         if end_kwh.dtype != object:

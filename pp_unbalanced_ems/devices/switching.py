@@ -26,10 +26,12 @@ class Status:
 
     def after(self, on: Sequence[Any], step_hours: float) -> State:
         """The state once these solved binaries have been carried out."""
-        now, hours = self.on, self.hours
+        now = self.on
+        hours = self.hours
         for value in (variable.value > 0.5 for variable in on):
             if value != now:
-                now, hours = value, 0.0
+                now = value
+                hours = 0.0
             hours = None if hours is None else hours + step_hours
         return {"on": now, "hours": hours}
 

@@ -40,5 +40,6 @@ class Pattern:
 
 def incidence(pairs: IntArray, nodes: int) -> sp.csr_array:
     """The (pairs, nodes) matrix that gives the voltage across each node pair."""
-    rows, columns = np.repeat(np.arange(len(pairs)), 2), pairs.ravel()
+    rows = np.repeat(np.arange(len(pairs)), 2)
+    columns = pairs.ravel()
     return Pattern(rows, columns, (len(pairs), nodes)).matrix(np.tile([1.0, -1.0], len(pairs))).tocsr()

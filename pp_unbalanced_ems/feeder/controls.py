@@ -95,9 +95,12 @@ class Regulator:
         delay_s = self.delay_s
         if self.inverse_time:
             delay_s /= max(min(10.0, 2 * abs(self.band.volts - reading.value) / self.band.width_volts), 1e-9)
-        aim, half_band = band.volts, band.width_volts / 2
+        aim = band.volts
+        half_band = band.width_volts / 2
         if self.limit and panel.above(local := panel.read(self.limit[0], self.pick), self.limit[1]):
-            reading, aim, half_band = local, self.limit[1], 0.0
+            reading = local
+            aim = self.limit[1]
+            half_band = 0.0
         sign = 1 if self.raises_voltage and not facing_back else -1
         return self._follow(panel, reading, aim, half_band, tap_pu, sign), delay_s
 
@@ -106,7 +109,8 @@ class Regulator:
         reversal = self.reversal if backwards else None
         if reversal and (reversal.to_neutral or not reversal.cogeneration):
             return None
-        band, phase = reversal.band if reversal else self.band, self._phase(panel)
+        band = reversal.band if reversal else self.band
+        phase = self._phase(panel)
         error = band.volts - self._reading(panel, band, 1.0).value
         if self.limit and panel.read(self.limit[0], self.pick).value + error > self.limit[1]:
             return self.limit[0][min(phase, len(self.limit[0]) - 1)], self.limit[1], band.width_volts / 2

@@ -29,15 +29,18 @@ class DroopFlow(PowerFlow):
             in_wye = len(pairs) == 3 and (pairs[:, 1] == GROUND).all()
             if in_wye and held.nodes[pairs[:, 0]].all() and (among is None or k in among):
                 by_bus.setdefault(int(pairs[:, 0].min()), k)
-        self.nodes, self.drooping = np.array(list(by_bus), dtype=int), np.array(list(by_bus.values()), dtype=int)
-        self.gain_pu, self.standing_pu = held.gain_pu, np.abs(held.voltages[self.nodes])[:, None]
+        self.nodes = np.array(list(by_bus), dtype=int)
+        self.drooping = np.array(list(by_bus.values()), dtype=int)
+        self.gain_pu = held.gain_pu
+        self.standing_pu = np.abs(held.voltages[self.nodes])[:, None]
         self._ports: IntArray = len(plain.feeder.loads) + np.flatnonzero(np.isin(self.injection_of, self.drooping))
         self._port_standing_pu = np.abs(held.voltages[self.pairs[self._ports, 0]])[:, None]
 
     def port_powers(
         self, across: ComplexArray, demand: ComplexArray, injections: ComplexArray, order: int = 0
     ) -> list[ComplexArray]:
-        parts, size = super().port_powers(across, demand, injections, order), np.abs(across[self._ports])
+        parts = super().port_powers(across, demand, injections, order)
+        size = np.abs(across[self._ports])
         for part, term in zip(parts, (size - self._port_standing_pu, size), strict=False):
             part[self._ports] += 1j * self.gain_pu / 3 * term
         return parts
@@ -59,12 +62,15 @@ class HoldingFlow(DroopFlow):
     def solve(
         self, demand: ComplexArray, injections: ComplexArray, settings: RealArray, start: ComplexArray | None = None
     ) -> OperatingPoints:
-        held_pu, injections, gain_pu = injections[self.drooping].imag, injections.copy(), self.gain_pu
+        held_pu = injections[self.drooping].imag
+        injections = injections.copy()
+        gain_pu = self.gain_pu
         injections[self._holding] = injections[self._holding].real
         for stiffness in _STIFFENING:
             self.gain_pu = stiffness * gain_pu
             injections[self.drooping] += 1j * self.gain_pu * (held_pu - self.standing_pu)
             points = self.plain_points(super().solve(demand, injections, settings, start))
-            injections, start = points.injections.copy(), points.voltages
+            injections = points.injections.copy()
+            start = points.voltages
         self.gain_pu = gain_pu
         return points

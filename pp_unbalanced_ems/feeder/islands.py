@@ -79,7 +79,8 @@ def source_branch(name: str, nodes: IntArray, voltages_pu: ComplexArray, rating_
     """A stiff source between the phases and the star points in `nodes`. `amps` is its base current."""
     admittance = -1j * rating_pu / _SAG_PU
     matrix = np.kron([[1, -1], [-1, 1]], admittance * np.eye(len(voltages_pu)))
-    norton, each = admittance * np.append(voltages_pu, -voltages_pu), np.ones(len(nodes))
+    norton = admittance * np.append(voltages_pu, -voltages_pu)
+    each = np.ones(len(nodes))
     return Branch(name, "former", nodes, matrix, amps * each, np.inf * each, 2, norton)
 
 
@@ -116,7 +117,8 @@ def fed_by(feeder: Feeder, settings: RealArray) -> dict[int, BoolArray]:
 
 def fed_from_behind(feeder: Feeder, controls: Controls, settings: RealArray) -> frozenset[str]:
     """The regulators whose taps no longer move the voltage that they sense. Left on, they would run to a stop."""
-    flow, sensors = PowerFlow(feeder), Quantities(feeder, controls.sensors)
+    flow = PowerFlow(feeder)
+    sensors = Quantities(feeder, controls.sensors)
 
     def moves(start: RealArray, setting: int, watched: Sequence[int]) -> float:
         pair = np.column_stack([start, start])

@@ -31,11 +31,13 @@ def port_slopes(across: ComplexArray, s: ComplexArray, s1: ComplexArray) -> tupl
 
 class Jacobian:
     def __init__(self, factors: SuperLU, order: IntArray) -> None:
-        self._factors, self._order = factors, order
+        self._factors = factors
+        self._order = order
 
     def solve(self, currents: ComplexArray, transposed: bool = False) -> ComplexArray:
         """The (nodes, cases) change of the voltages that makes the network draw these currents."""
-        voltages, width = np.empty(currents.shape, dtype=complex), max(_CACHED_VALUES // len(currents), 8)
+        voltages = np.empty(currents.shape, dtype=complex)
+        width = max(_CACHED_VALUES // len(currents), 8)
         for first in range(0, currents.shape[1], width):
             cases = np.ascontiguousarray(currents[self._order, first : first + width].T, dtype=complex)
             solved = self._factors.solve(cases.view(float).T, trans="T" if transposed else "N")

@@ -31,7 +31,8 @@ class LimitSet:
 
     def __init__(self, feeder: Feeder, limits: Sequence[Limit], leading: Sequence[Quantity] = ()) -> None:
         """`leading` quantities are evaluated too, and come first."""
-        self.limits, self.listed = limits, list(leading)
+        self.limits = limits
+        self.listed = list(leading)
         index: dict[int, int] = {}
         for limit in limits:
             for quantity in (limit.quantity, limit.relative_to or limit.quantity):

@@ -74,7 +74,8 @@ class LoadSet:
         """
         edges = np.maximum.accumulate(self._edges[:, :, 0]).T  # (loads, 3)
         is_working = (edges > _WORKING_PU[0]) & (edges < _WORKING_PU[1]) & (np.diff(edges, prepend=0) > 0)
-        at_pu, unit = np.where(is_working, edges, 1.0) * self.rated_pu[:, None], np.full(edges.shape, 1 + 1j)
+        at_pu = np.where(is_working, edges, 1.0) * self.rated_pu[:, None]
+        unit = np.full(edges.shape, 1 + 1j)
         below, above = (self.drawn(unit, at_pu, 2, self.ranges(at_pu * side))[1] for side in (1 - 1e-9, 1 + 1e-9))
         loads, which = np.nonzero(is_working & (below != above))
         return loads, at_pu[loads, which], ((above - below) / at_pu)[loads, which]
@@ -94,7 +95,9 @@ class LoadSet:
         v = across_pu / self.rated_pu[:, None]
         ranges = self.ranges(across_pu) if ranges is None else ranges
         c0, c1, c2, ce = self._pieces[:, :, 4 * np.arange(len(self))[:, None] + ranges].swapaxes(0, 1)
-        linear, square, e = c1 * v, c2 * (v * v), self._exponents
+        linear = c1 * v
+        square = c2 * (v * v)
+        e = self._exponents
         free = ce * v**e if self._has_exponents else 0.0
         shares = [c0 + linear + square + free]
         if order:

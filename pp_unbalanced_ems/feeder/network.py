@@ -31,8 +31,13 @@ class Feeder:
         capacitors: Sequence[CapacitorBank] = (),
         switches: Sequence[Switch] = (),
     ) -> None:
-        self.nodes, self.branches, self.loads, self.taps, self.capacitors = nodes, branches, loads, taps, capacitors
-        self.switches, self.first_switch = switches, len(taps) + len(capacitors)
+        self.nodes = nodes
+        self.branches = branches
+        self.loads = loads
+        self.taps = taps
+        self.capacitors = capacitors
+        self.switches = switches
+        self.first_switch = len(taps) + len(capacitors)
         initial = [tap.initial_pu for tap in taps] + [bank.initial_steps for bank in capacitors]
         self.initial_settings: RealArray = np.array([*initial, *(s.initially_closed for s in switches)], dtype=float)
         n = len(nodes)
@@ -53,7 +58,8 @@ class Feeder:
         self._first_entry = np.append(0, np.cumsum(sizes**2))
         owner = np.repeat(np.arange(len(branches)), sizes**2)
         row, column = np.divmod(np.arange(len(owner)) - self._first_entry[owner], sizes[owner])
-        row, column = row + self.first_conductor[owner], self.conductor_nodes[column + self.first_conductor[owner]]
+        row = row + self.first_conductor[owner]
+        column = self.conductor_nodes[column + self.first_conductor[owner]]
         own = np.arange(n)
         self.pattern = Pattern(np.append(self.conductor_nodes[row], own), np.append(column, own), (n, n))
         self._expansion = Pattern(np.append(n + row, own), np.append(column, own), (self.state_size, n))
@@ -133,13 +139,15 @@ class Feeder:
         for k in np.flatnonzero((settings != self.initial_settings)[: self.first_switch]).tolist():
             if k < len(self.taps):
                 tap = self.taps[k]
-                branch, admittance = tap.branch, tap.untapped + self._tapped_admittance(tap, settings)
+                branch = tap.branch
+                admittance = tap.untapped + self._tapped_admittance(tap, settings)
             else:
                 # An optimiser passes through fractions of a step.
                 bank = self.capacitors[k - len(self.taps)]
                 below = min(int(settings[k]), bank.steps - 1)
                 part = settings[k] - below
-                branch, admittance = bank.branch, np.tensordot([1 - part, part], bank.admittances[below : below + 2], 1)
+                branch = bank.branch
+                admittance = np.tensordot([1 - part, part], bank.admittances[below : below + 2], 1)
             entries[self._first_entry[branch] : self._first_entry[branch + 1]] = admittance.ravel()
         for switch in self.open_switches(settings):
             first, end = self._first_entry[switch.branch : switch.branch + 2]

@@ -48,7 +48,8 @@ class Matrices:
     """What the power flow needs at one choice of settings."""
 
     def __init__(self, flow: "PowerFlow", settings: RealArray) -> None:
-        self._flow, self._settings = flow, settings.copy()
+        self._flow = flow
+        self._settings = settings.copy()
         self.admittance = flow.feeder.admittance(settings)
         self._forms: tuple[Quantities, sp.csr_array, sp.csc_array] | None = None
 
@@ -187,7 +188,8 @@ class PowerFlow:
         for _ in range(_FIXED_POINT_ROUNDS):
             currents = (self.port_powers(across, demand, injections)[0] / across).conj() - self._shunts * across
             voltages = matrices.open_circuit[:, None] - matrices.factors.solve(self.into_nodes @ currents)
-            before, across = across, self.port_voltages(voltages)
+            before = across
+            across = self.port_voltages(voltages)
             settled = np.abs(across - before).max(axis=0, initial=0) < _TOLERANCE_PU
             if settled.all():
                 break

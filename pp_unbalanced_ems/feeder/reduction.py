@@ -17,7 +17,8 @@ def kept_nodes(feeder: Feeder, needed: IntArray) -> IntArray:
     places = feeder.conductor_branch[wired], bus[feeder.conductor_nodes[wired]]
     ends = sp.csr_array((np.ones(wired.sum()), places), shape=(len(feeder.branches), len(numbers)))
     joined = sp.csr_array(ends.T @ ends > 0, dtype=float)  # each bus also to itself
-    is_needed, remains = np.zeros(len(numbers), dtype=bool), np.ones(len(numbers), dtype=bool)
+    is_needed = np.zeros(len(numbers), dtype=bool)
+    remains = np.ones(len(numbers), dtype=bool)
     is_needed[bus[needed]] = True
     while True:
         neighbours = joined @ remains - 1
@@ -35,7 +36,8 @@ def interpolation(admittance: sp.csc_array, kept: IntArray) -> sp.csr_array:
     gone = np.flatnonzero(is_gone)
     themselves = sp.eye_array(count, dtype=complex, format="csc")[:, kept].tocsr()
     rows = admittance.tocsr()[gone]
-    within, outwards = rows[:, gone].tocsc(), rows[:, kept].tocoo()
+    within = rows[:, gone].tocsc()
+    outwards = rows[:, kept].tocoo()
     if not outwards.nnz:
         return themselves
     # Stretches of such nodes do not touch each other, so one solve serves the first end of all, one the second, ...

@@ -28,22 +28,27 @@ class Sensitivity:
     """Derivatives by the *controls*: each injection's active power, then the reactive, in per unit; then the levers."""
 
     def __init__(self, flow: PowerFlow, points: OperatingPoints, period: int, levers: Levers | None = None) -> None:
-        feeder, levers, t = flow.feeder, levers or Levers(), slice(period, period + 1)
-        self._flow, settings = flow, points.settings[:, period]
+        feeder = flow.feeder
+        levers = levers or Levers()
+        t = slice(period, period + 1)
+        self._flow = flow
+        settings = points.settings[:, period]
         self._voltages = points.voltages[:, period]
         matrices = flow.matrices(settings)
         across = flow.port_voltages(points.voltages[:, t])
         powers = flow.port_powers(across, points.demand[:, t], points.injections[:, t], order=2)
         self._across, self._s, self._s1, self._s2 = (part[:, 0] for part in (across, *powers))
         self._jacobian = flow.jacobians.at(matrices.admittance, self._across, self._s, self._s1)
-        self._matrices, self._state = matrices, matrices.expansion @ self._voltages - matrices.norton
+        self._matrices = matrices
+        self._state = matrices.expansion @ self._voltages - matrices.norton
         self._seen: tuple[Quantities, ComplexArray] | None = None
         self._polar: tuple[Quantities, RealArray, ComplexArray] | None = None
 
         # Each control drives a few ports: it adds `drawn` to a port's power, and `slope` to that power's slope.
         injections = 0 if levers.alone else len(flow.injections)
         owner = flow.injection_of[flow.injection_of < injections]
-        ports, shares = len(feeder.loads) + np.arange(len(owner)), flow.pair_shares[: len(owner)]
+        ports = len(feeder.loads) + np.arange(len(owner))
+        shares = flow.pair_shares[: len(owner)]
         self._first_setting = 2 * injections + len(levers.load_groups)
         self._count = self._first_setting + len(levers.settings)
         drives = [(ports, owner, -shares, 0 * shares), (ports, injections + owner, -1j * shares, 0 * shares)]
@@ -147,7 +152,8 @@ class Sensitivity:
         That term is α²(s - s1 + s2/2) + jαβ(2s - s1) + β²(s1/2 - s) - ds·(α + jβ) + ds1·α.
         """
         relative = self.relative_port_voltages
-        alpha, beta = np.ascontiguousarray(relative.real), np.ascontiguousarray(relative.imag)
+        alpha = np.ascontiguousarray(relative.real)
+        beta = np.ascontiguousarray(relative.imag)
         s, s1, s2 = ((weights * part)[:, None] for part in (self._s, self._s1, self._s2))
         by_voltage = alpha.T @ ((s - s1 + s2 / 2).real * alpha - (2 * s - s1).imag * beta)
         by_voltage += beta.T @ ((s1 / 2 - s).real * beta)

@@ -68,10 +68,13 @@ def settle(
     The switches, and the `decided` settings, stand as in the `given` (settings, periods).
     """
     sensors = Quantities(flow.feeder, controls.sensors)
-    states, panels, voltages = [start], [], []
+    states = [start]
+    panels = []
+    voltages = []
     points: OperatingPoints | None = None
     for t, hour in enumerate(hours.tolist()):
-        before, first = controls.restarts.get(t, states[-1]), flow.feeder.first_switch
+        before = controls.restarts.get(t, states[-1])
+        first = flow.feeder.first_switch
         if given is not None:
             own = [given[k, t] if k in decided else value for k, value in enumerate(before.settings[:first])]
             before = replace(before, settings=(*map(float, own), *given[first:, t].tolist()))
@@ -100,8 +103,10 @@ class _Queue:
     """The controls in one period. The clock stands still: of all waiting actions, the shortest delays go first."""
 
     def __init__(self, controls: Controls, start: ControlState, hour: float) -> None:
-        self._controls, self._hour = controls, hour
-        self.settings, self.backwards = list(start.settings), set(start.backwards)
+        self._controls = controls
+        self._hour = hour
+        self.settings = list(start.settings)
+        self.backwards = set(start.backwards)
         self._acting = controls.acting(self.settings)
         for regulator in controls.regulators if self._acting is not controls.regulators else ():
             if all(regulator is not other for other in self._acting):
@@ -136,7 +141,8 @@ class _Queue:
         """Each action that a control asks for: its delay, the setting that it changes, and the new value."""
         waiting: dict[str, tuple[float, int | None, float]] = {}
         for regulator in self._acting:
-            backwards, tap_pu = regulator.name in self.backwards, self.settings[regulator.setting]
+            backwards = regulator.name in self.backwards
+            tap_pu = self.settings[regulator.setting]
             if regulator.reversal and regulator.wants_to_turn(self.panel, backwards):
                 waiting[f"{regulator.name} reversal"] = (regulator.reversal.delay_s, None, 0.0)
             next_pu, delay_s = regulator.decide(self.panel, tap_pu, backwards)

@@ -34,14 +34,17 @@ class TiedFlow:
     """
 
     def __init__(self, plain: PowerFlow, ties: Sequence[Tie]) -> None:
-        feeder, old = plain.feeder, plain.feeder.nodes
-        self.plain, self.ties = plain, ties
+        feeder = plain.feeder
+        old = plain.feeder.nodes
+        self.plain = plain
+        self.ties = ties
         groups = plain.injections
         tied = [tie.first_injection + k for tie in ties for k in range(3)]
         self.untied = [k for k in range(len(groups)) if k not in tied]
         no_load = np.append(plain.matrices(feeder.initial_settings).open_circuit, 0)
 
-        branches, banks = list(feeder.branches), list(feeder.capacitors)
+        branches = list(feeder.branches)
+        banks = list(feeder.capacitors)
         self.settings: dict[int, int] = {}  # of each switched tie's admittances
         for k, tie in enumerate(ties):
             pairs = np.vstack(groups[tie.first_injection : tie.first_injection + 3])
@@ -85,7 +88,9 @@ def _branches(name: str, pairs: IntArray, node: int, no_load: ComplexArray, tie:
         """The row that gives this component of the pairs' voltages, in per unit of their nominal."""
         return np.append(phasors.conj(), -phasors.conj()) / (3 * nominal)
 
-    drop, zero, negative = np.append(sequence(positive), -1), sequence(np.ones(3)), sequence(positive.conj())
+    drop = np.append(sequence(positive), -1)
+    zero = sequence(np.ones(3))
+    negative = sequence(positive.conj())
     shunt = tie.zero_pu * np.outer(zero.conj(), zero) + tie.negative_pu * np.outer(negative.conj(), negative)
     ends = pairs.T.ravel()
     link, admittances = (

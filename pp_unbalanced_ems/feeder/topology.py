@@ -79,7 +79,9 @@ def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
     count = int(sections.max()) + 1
     sections[sections == sections[ground]] = -1
 
-    rows, columns, entries = [np.arange(count)], [np.arange(count)], [np.zeros(count)]
+    rows = [np.arange(count)]
+    columns = [np.arange(count)]
+    entries = [np.zeros(count)]
     for ends, admittances in _stacked(branch for branch in branches if branch.kind == "transformer"):
         section = sections[ends]  # (transformers, conductors)
         same = section[:, :, None] == section[:, None, :]

@@ -36,8 +36,10 @@ def between(first: int, second: int) -> Magnitude:
 
 def phase_voltages(feeder: Feeder) -> list[Voltage]:
     """Each live phase to ground, and to the neutral if it has one; between phases where ground means nothing."""
-    voltages, names = [], feeder.nodes.phase
-    live, ungrounded = feeder.live.tolist(), feeder.ungrounded.tolist()
+    voltages = []
+    names = feeder.nodes.phase
+    live = feeder.live.tolist()
+    ungrounded = feeder.ungrounded.tolist()
     for bus, nodes in feeder.nodes.by_bus.items():
         phases = [nodes[number] for number in _PHASES if number in nodes and live[nodes[number]]]
         if phases and ungrounded[phases[0]]:

@@ -94,7 +94,8 @@ class OwnFlows:
 
     @classmethod
     def of(cls, feeder: Feeder, states: ComplexArray) -> "OwnFlows":
-        currents, nodes = states[len(feeder.nodes) :], feeder.conductor_nodes
+        currents = states[len(feeder.nodes) :]
+        nodes = feeder.conductor_nodes
         power_kva = BASE_KVA * states[nodes] * currents.conj() * (nodes >= 0)[:, None]
         return cls(abs(currents), power_kva, power_kva[feeder.conductors_of_kind("line", "transformer")].real.sum(0))
 

@@ -21,7 +21,8 @@ class Circuit:
     """
 
     def __init__(self, flow: PowerFlow, settings: RealArray) -> None:
-        feeder, nodes = flow.feeder, len(flow.feeder.nodes)
+        feeder = flow.feeder
+        nodes = len(flow.feeder.nodes)
         soft, paths, drops, admittances = _split(feeder, feeder.expansion(settings))
         self.size = nodes + len(admittances)
         self.driven: ComplexArray = -feeder.norton_at(settings)  # the sources' d
@@ -29,7 +30,8 @@ class Circuit:
         self.to_state = sp.hstack([soft, paths], format="csr")
         self.passed = _cleaned(sp.eye_array(feeder.state_size) - paths @ paths.conj().T)
 
-        impedances, live = sp.diags_array(1 / admittances), sp.diags_array(1.0 * feeder.live)
+        impedances = sp.diags_array(1 / admittances)
+        live = sp.diags_array(1.0 * feeder.live)
         dead = sp.diags_array(1.0 * ~feeder.live, shape=(nodes, self.size))
         matrix = sp.vstack([live @ feeder.gather @ self.to_state + dead, sp.hstack([drops, -impedances])], format="csr")
         by_conductor = sp.vstack([live @ feeder.gather @ self.passed, impedances @ paths.conj().T])
@@ -61,13 +63,17 @@ def _split(feeder: Feeder, expansion: sp.csr_array) -> tuple[sp.csr_array, sp.cs
     largest = abs(expansion[nodes:]).max(axis=1).toarray().ravel()
     stiff = np.unique(feeder.conductor_branch[largest > _STIFF_PU])
     kept = np.append(np.ones(nodes), ~np.isin(feeder.conductor_branch, stiff))
-    soft, admittances = [sp.coo_array(sp.diags_array(kept) @ expansion)], [np.zeros(0)]
-    paths, drops = [sp.coo_array((feeder.state_size, 0))], [sp.coo_array((0, nodes))]
+    soft = [sp.coo_array(sp.diags_array(kept) @ expansion)]
+    admittances = [np.zeros(0)]
+    paths = [sp.coo_array((feeder.state_size, 0))]
+    drops = [sp.coo_array((0, nodes))]
     for branch in stiff.tolist():
-        rows, ends = feeder.currents_of(branch), feeder.branches[branch].nodes
+        rows = feeder.currents_of(branch)
+        ends = feeder.branches[branch].nodes
         columns = np.unique(ends[ends >= 0])
         left, sizes, right = np.linalg.svd(expansion[rows][:, columns].toarray(), full_matrices=False)
-        count, weak = int((sizes > _STIFF_PU).sum()), (sizes <= _STIFF_PU) & (sizes > _NOISE * sizes[0])
+        count = int((sizes > _STIFF_PU).sum())
+        weak = (sizes <= _STIFF_PU) & (sizes > _NOISE * sizes[0])
         soft.append(_placed((left[:, weak] * sizes[weak]) @ right[weak], rows, columns, expansion.shape))
         paths.append(_placed(left[:, :count], rows, np.arange(count), (feeder.state_size, count)))
         drops.append(_placed(right[:count], np.arange(count), columns, (count, nodes)))

@@ -62,7 +62,9 @@ class Start:
 
 class ExplicitPhysics(Physics):
     def __init__(self, block: pyo.Block, problem: Problem, kind: str) -> None:
-        self.block, self.problem, self.kind = block, problem, kind
+        self.block = block
+        self.problem = problem
+        self.kind = kind
         self.circuits = Circuits(problem.flow)
         self.links: list[Link] = []
         self.quantities: list[Quantity] = []
@@ -138,7 +140,8 @@ class ExplicitPhysics(Physics):
         scale[compiled.columns(link.variable for link in self.links)] = [sizes[id(k.variable)] for k in self.links]
         compiled = replace(compiled, program=replace(compiled.program, scale=scale))
 
-        limits, settings = list(problem.limits), problem.settings if guide is None else guide.points.settings
+        limits = list(problem.limits)
+        settings = problem.settings if guide is None else guide.points.settings
         if guide is not None and problem.controls:
             limits += holds(problem.controls, self.settle(guide.points))
         limit_set = LimitSet(problem.flow.feeder, limits, self.quantities)
@@ -204,7 +207,9 @@ class ExplicitPhysics(Physics):
     def _remove_equations(self) -> bool:
         for constraint in self._replaced:
             constraint.activate()
-        was_complete, self._add_link, self._replaced = self._add_link is not None, None, []
+        was_complete = self._add_link is not None
+        self._add_link = None
+        self._replaced = []
         if self.block.component("equations") is not None:
             self.block.del_component("equations")
         return was_complete
@@ -221,7 +226,9 @@ def broken_constraints(model: pyo.Block, tolerance: float = 1e-5) -> list[Confli
         lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
         value = pyo.value(body, exception=False)
         if value is not None and lower is None and min(value, upper) > 0 and body.polynomial_degree() == 2:
-            value, upper = value**0.5, upper**0.5  # a rating
+            # a rating
+            value = value**0.5
+            upper = upper**0.5
         conflicts.append((constraint, lower, value, upper))
     conflicts += [(v, v.lb, v.value, v.ub) for v in model.component_data_objects(pyo.Var)]
     found = []

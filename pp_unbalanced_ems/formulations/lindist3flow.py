@@ -45,7 +45,9 @@ class LinDist3Flow(LinearFormulation):
 
     def about(self, problem: Problem, points: OperatingPoints, t: int, no_load: NoLoad) -> About:
         """A load's power is linear in u, with the value and the slope that it has at its rated voltage."""
-        flow, span, loads = problem.flow, slice(t, t + 1), problem.flow.feeder.loads
+        flow = problem.flow
+        span = slice(t, t + 1)
+        loads = problem.flow.feeder.loads
         rated = np.append(loads.rated_pu, np.ones(len(flow.shares)))[:, None] + 0j
         squares = np.abs(flow.port_voltages(no_load.voltages[:, None]) / rated)[:, 0] ** 2
 
@@ -71,7 +73,8 @@ def _closes_a_loop(feeder: Feeder, settings: RealArray) -> str | None:
         return node
 
     for k, branch in enumerate(feeder.branches):
-        ends, width = branch.nodes.reshape(branch.terminals, -1), len(branch.nodes) // branch.terminals
+        ends = branch.nodes.reshape(branch.terminals, -1)
+        width = len(branch.nodes) // branch.terminals
         if k in out_of_service:
             continue
         if branch.kind in ("grid", "former"):

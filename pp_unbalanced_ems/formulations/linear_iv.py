@@ -27,8 +27,10 @@ class LinearIV(LinearFormulation):
         return self.passes
 
     def about(self, problem: Problem, points: OperatingPoints, t: int, no_load: NoLoad) -> About:
-        flow, span = problem.flow, slice(t, t + 1)
-        across, injections = flow.port_voltages(points.voltages[:, span]), points.injections[:, span]
+        flow = problem.flow
+        span = slice(t, t + 1)
+        across = flow.port_voltages(points.voltages[:, span])
+        injections = points.injections[:, span]
         power, slope, _ = (part[:, 0] for part in flow.port_powers(across, points.demand[:, span], injections, order=2))
         full_power = flow.port_powers(across, problem.demand[:, span], injections)[0][:, 0]
         state = flow.states(points.voltages[:, span], points.settings[:, span])[:, 0]

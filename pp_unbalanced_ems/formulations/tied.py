@@ -31,9 +31,11 @@ class TiedPhysics(Physics):
         tied: TiedFlow,
         connected: Mapping[int, OverTime],
     ) -> None:
-        self._problem, self._tied = problem, tied
+        self._problem = problem
+        self._tied = tied
         self._translations: dict[int, tuple[Quantity, Quantity]] = {}
-        self._first, self._added = problem.flow.feeder.first_switch, len(tied.settings)
+        self._first = problem.flow.feeder.first_switch
+        self._added = len(tied.settings)
         self._totals = [(problem.p_kw[tie.first_injection], problem.q_kvar[tie.first_injection]) for tie in tied.ties]
 
         # The device's power is that of the positive sequence, less what its admittances draw.
@@ -82,7 +84,10 @@ class TiedPhysics(Physics):
     def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
         self._bound_ports()
         solution = self._physics.solve(model, solver, before, shift)
-        points, plain, flow, own = solution.points, self._problem.flow.feeder, self._tied.flow, solution.own
+        points = solution.points
+        plain = self._problem.flow.feeder
+        flow = self._tied.flow
+        own = solution.own
         flows = own or OwnFlows.of(flow.feeder, flow.states(points.voltages, points.settings))
         injections = np.empty((len(self._problem.p_kw), len(self._problem.periods)), dtype=complex)
         injections[self._tied.untied] = points.injections[: len(self._tied.untied)]
@@ -90,7 +95,8 @@ class TiedPhysics(Physics):
             running = points.settings[self._tied.settings[k]] > 0.5 if tie.switched else True
             injections[tie.first_injection : tie.first_injection + 3] = self._by_pair(k, flows) * running
 
-        multipliers, count = solution.multipliers, len(plain.conductor_nodes)
+        multipliers = solution.multipliers
+        count = len(plain.conductor_nodes)
         settings = np.delete(points.settings, self._first + np.arange(self._added), axis=0)
         return replace(
             solution,
@@ -121,7 +127,8 @@ class TiedPhysics(Physics):
         return total / 3 + uneven * (np.abs(uneven).max(axis=0) > _BALANCED_PU)
 
     def _tied_state(self, state: ControlState) -> ControlState:
-        before, after = state.settings[: self._first], state.settings[self._first :]
+        before = state.settings[: self._first]
+        after = state.settings[self._first :]
         return replace(state, settings=(*before, *[1.0] * self._added, *after))
 
     def _plain_state(self, state: ControlState) -> ControlState:

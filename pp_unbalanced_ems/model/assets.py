@@ -94,7 +94,8 @@ def add_box(block: pyo.Block, box: Box) -> None:
     for key, bounds in zip(Box._fields, box, strict=True):
         if bounds is None:
             continue
-        power, sign = block.p_kw if key.startswith("p") else block.q_kvar, -1 if "min" in key else 1
+        power = block.p_kw if key.startswith("p") else block.q_kvar
+        sign = -1 if "min" in key else 1
         if power.ctype is pyo.Var and on is None:
             tighten(power, *((bounds, None) if sign < 0 else (None, bounds)))
             continue

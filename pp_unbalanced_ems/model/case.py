@@ -125,7 +125,8 @@ class Case:
     def reach_kw(self) -> float:
         """Well above any power in the network: all loads at their peak and all devices, with room for losses."""
         peaks = np.abs(self.demand.multipliers).max(axis=1, initial=0)[self.demand.rows]
-        whole, ratings_kw = Window(self.profiles, 0, self.profiles.periods), 0.0
+        whole = Window(self.profiles, 0, self.profiles.periods)
+        ratings_kw = 0.0
         for device in (placed.device for placed in self.placed):
             sizes = [device.series(whole, key, "power") for key in ("p_min_kw", "p_max_kw") if getattr(device, key)]
             sizes += [np.array(getattr(device, key, None) or 0.0) for key in ("kva", "kw")]
@@ -140,7 +141,8 @@ class Case:
     @cached_property
     def energy_price_per_kwh(self) -> float:
         """The dearest kWh that the study knows."""
-        whole, one_kw = Window(self.profiles, 0, self.profiles.periods), np.ones(self.profiles.periods, dtype=complex)
+        whole = Window(self.profiles, 0, self.profiles.periods)
+        one_kw = np.ones(self.profiles.periods, dtype=complex)
         slopes = []
         for asset in self.assets:
             drawing, idle, giving = (asset.priced(kw * one_kw, whole) for kw in (-1, 0, 1))

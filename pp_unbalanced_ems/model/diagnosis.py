@@ -21,7 +21,8 @@ from .uncontrolled import uncontrolled_flows
 
 BROKEN_PU = 5e-6  # an excess below this is the solver's tolerance
 _MOST_SENTENCES = 3
-_PROVEN, _UNPROVEN = "No dispatch ", "No dispatch found so far "
+_PROVEN = "No dispatch "
+_UNPROVEN = "No dispatch found so far "
 _MAY_EXIST = "so a schedule that keeps the limits may still exist."
 _FORCED = "another requirement forces it."
 
@@ -70,7 +71,8 @@ def broken_limits(case: Case, window: Window, start: ControlState, solution: Sol
     excess = solution.excess
     if excess.max(initial=0) <= BROKEN_PU:
         return []
-    limits, sentences = LimitSet(case.feeder, case.limits), []
+    limits = LimitSet(case.feeder, case.limits)
+    sentences = []
     try:
         idle = _values(case, limits, uncontrolled_flows(case, window, start)[0])
     except SolveError:
@@ -81,8 +83,10 @@ def broken_limits(case: Case, window: Window, start: ControlState, solution: Sol
         k, t = (int(index) for index in np.unravel_index(own.argmax(), own.shape))
         if own[k, t] <= BROKEN_PU:
             break
-        limit, others = case.limits[k], int((own.max(axis=1) > BROKEN_PU).sum()) - 1
-        bound, before = float(np.max(limit.bound)), float(limits.reading(k, idle)[t])
+        limit = case.limits[k]
+        others = int((own.max(axis=1) > BROKEN_PU).sum()) - 1
+        bound = float(np.max(limit.bound))
+        before = float(limits.reading(k, idle)[t])
         if np.isnan(before):
             without = "Without any control the power flow has no solution."
         elif limit.sign * (before - bound) > 0:
@@ -127,8 +131,10 @@ def competing_demands(model: pyo.Block, faults: Sequence[str]) -> list[str]:
 
 
 def _sentence(case: Case, window: Window, start: ControlState, group: Sequence[Conflict]) -> str:
-    component, amount = group[0].component.parent_component(), max(conflict.amount for conflict in group)
-    block, key = component.parent_block(), component.local_name
+    component = group[0].component.parent_component()
+    amount = max(conflict.amount for conflict in group)
+    block = component.parent_block()
+    key = component.local_name
     while block is not None and block.parent_component().local_name != "device":
         block = block.parent_block()
     asset = None if block is None else next((own for own in case.assets if own.name == block.index()), None)

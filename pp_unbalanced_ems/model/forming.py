@@ -37,7 +37,9 @@ def add_forming(block: pyo.Block, placed: Placed, islanding: Islanding, physics:
     island_at = {t: n for n, island in enumerate(own) for t in np.flatnonzero(island.islanded[window.span]).tolist()}
     if not island_at:
         return
-    periods, phases, kva = sorted(island_at), range(len(placed.pairs)), own[0].phase_kva
+    periods = sorted(island_at)
+    phases = range(len(placed.pairs))
+    kva = own[0].phase_kva
     p = block.formed_p_kw = pyo.Var(phases, periods, bounds=(-kva, kva), initialize=0)
     q = block.formed_q_kvar = pyo.Var(phases, periods, bounds=(-kva, kva), initialize=0)
     for name, formed, unit in (("island_demand_kw", p, 1), ("island_demand_kvar", q, -1j)):

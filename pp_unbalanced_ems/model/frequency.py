@@ -67,7 +67,8 @@ def add_frequency_limits(
     assert frequency.nominal_hz is not None
     devices = responsive_devices(case)
     frequency.check_devices(devices)
-    rocof, deviation_hz = frequency.max_rocof_hz_per_s, frequency.max_deviation_hz
+    rocof = frequency.max_rocof_hz_per_s
+    deviation_hz = frequency.max_deviation_hz
     if rocof is None and deviation_hz is None:
         return
     values = {device.name: block_values(model.device[device.name], window) for device in devices}
@@ -81,7 +82,9 @@ def add_frequency_limits(
     response_kw: dict[int, dict[float, Any]] = {direction: {} for direction in _DIRECTIONS}  # by response time
     for device in responding:
         for direction, by_time in response_kw.items():
-            name, hours, taken_kw = device.name, frequency.hold_minutes / 60, frequency.inertial_kw(device)
+            name = device.name
+            hours = frequency.hold_minutes / 60
+            taken_kw = frequency.inertial_kw(device)
             own = block.unit[name, direction]
             held_kw = add_room(own, device, values[name], window, states.get(name, {}), direction, hours, taken_kw)
             by_time[device.response_s] = by_time.get(device.response_s, 0) + np.fromiter(held_kw, object) * joined[name]
@@ -127,7 +130,8 @@ def _envelope(times_s: RealArray) -> tuple[list[float], list[list[float]]]:
     first_s = _FIRST_INSTANT * times_s[0]
     count = int(np.ceil(np.log(times_s[-1] / first_s) / np.log(_TIME_RATIO)))
     knots_s = np.unique(np.concatenate([[0.0], np.geomspace(first_s, times_s[-1], count + 1)[:-1], times_s]))
-    starts_s, halves_s = knots_s[:-1, None], np.diff(knots_s)[:, None] / 2
+    starts_s = knots_s[:-1, None]
+    halves_s = np.diff(knots_s)[:, None] / 2
     corners_s = _delivered_s(starts_s, times_s) + np.minimum(starts_s / times_s, 1) * halves_s
     instants_s = starts_s + halves_s
     return [*instants_s[:, 0].tolist(), np.inf], [*(corners_s / instants_s).tolist(), [1.0] * len(times_s)]
@@ -136,11 +140,14 @@ def _envelope(times_s: RealArray) -> tuple[list[float], list[list[float]]]:
 def swing(frequency: Frequency, case: "Case", plan: Plan, lost_kw: RealArray, slack_kw: float) -> Swing:
     """In closed form, with all the room that the plan leaves. A loss or a shortfall below `slack_kw` is none."""
     assert frequency.nominal_hz is not None
-    devices, window = responsive_devices(case), case.window(0, plan.periods)
+    devices = responsive_devices(case)
+    window = case.window(0, plan.periods)
     times_s = np.array([device.response_s for device in devices])
-    inertia_kws, rooms_kw = np.zeros(plan.periods), np.zeros((len(devices), plan.periods))
+    inertia_kws = np.zeros(plan.periods)
+    rooms_kw = np.zeros((len(devices), plan.periods))
     for k, device in enumerate(devices):
-        values, joined = plan_values(plan.assets[device.name]), _on_grid(case, device.name, window)
+        values = plan_values(plan.assets[device.name])
+        joined = _on_grid(case, device.name, window)
         inertia_kws += device.inertia_kws(values) * joined
         down_kw, up_kw = (
             room_kw(device, values, window, direction, frequency.hold_minutes / 60, frequency.inertial_kw(device))
@@ -148,8 +155,10 @@ def swing(frequency: Frequency, case: "Case", plan: Plan, lost_kw: RealArray, sl
         )
         rooms_kw[k] = np.where(lost_kw >= 0, up_kw, down_kw) * joined
 
-    size_kw, response_kw = np.where(np.abs(lost_kw) > slack_kw, np.abs(lost_kw), 0.0), rooms_kw.sum(axis=0)
-    missing_kws, knots_s = np.where(size_kw > response_kw + slack_kw, np.inf, 0.0), np.append(0.0, np.unique(times_s))
+    size_kw = np.where(np.abs(lost_kw) > slack_kw, np.abs(lost_kw), 0.0)
+    response_kw = rooms_kw.sum(axis=0)
+    missing_kws = np.where(size_kw > response_kw + slack_kw, np.inf, 0.0)
+    knots_s = np.append(0.0, np.unique(times_s))
     given_kw = np.minimum(knots_s[:, None] / times_s, 1) @ rooms_kw  # (knots, periods)
     for t in np.flatnonzero((size_kw > 0) & (missing_kws == 0)):
         rising = np.append(True, np.diff(given_kw[:, t]) > 0)

@@ -44,7 +44,10 @@ def add_room(
 ) -> list[Any]:
     """The room that it holds in each period, besides `taken_kw`. Its reactive power stays, within its rating."""
     assert device.kva is not None
-    kva, room, p, q = device.kva, device.room(values, window, state, direction, hours), values["p_kw"], values["q_kvar"]
+    kva = device.kva
+    room = device.room(values, window, state, direction, hours)
+    p = values["p_kw"]
+    q = values["q_kvar"]
     held = block.held_kw = pyo.Var(window.periods, bounds=(0, 2 * kva), initialize=0)
     moved = block.moved_kw = pyo.Var(window.periods, bounds=(-kva, kva), initialize=lambda _, t: p[t].value)
     block.move = pyo.Constraint(window.periods, rule=lambda _, t: moved[t] == p[t] + direction * (held[t] + taken_kw))

@@ -107,7 +107,8 @@ def shared_decisions(model: Any, named: Sequence[str]) -> dict[str, list[Any]]:
 def hold_choices(choices: Choices, named: Sequence[str], model: Any) -> None:
     """Make one scenario's own model keep the shared decisions."""
     for name, own in shared_decisions(model, named).items():
-        values, rows = choices[name], {}
+        values = choices[name]
+        rows = {}
         slack = _SHARED_SLACK * max([1.0, *map(abs, values)])
         for k, (each, value) in enumerate(zip(own, values, strict=True)):
             if each.is_variable_type() and each.is_integer():
@@ -131,7 +132,8 @@ def _content(quantity: Quantity) -> tuple[Any, ...]:
 
 
 def _end_to_end(problems: Sequence[Problem]) -> Problem:
-    first, length = problems[0], len(problems[0].periods)
+    first = problems[0]
+    length = len(problems[0].periods)
     blocked = {switches: names for problem in problems for switches, names in problem.controls.blocked.items()}
     restarts = {k * length: problem.control_state for k, problem in enumerate(problems)}
     joined: dict[str, Any] = {

@@ -76,7 +76,8 @@ def loading_limits(feeder: Feeder, limits: Limits, own_percent: Mapping[str, flo
     excluded = {find_branch(feeder, name, "limits, exclude_branches") for name in limits.exclude_branches}
     rows = []
     for conductor in np.flatnonzero(np.isfinite(feeder.rated_pu) & (feeder.rated_pu > 0)).tolist():
-        k, node = int(feeder.conductor_branch[conductor]), feeder.conductor_nodes[conductor]
+        k = int(feeder.conductor_branch[conductor])
+        node = feeder.conductor_nodes[conductor]
         percent = limits.max_loading_percent or own_percent.get(feeder.branches[k].name)
         if percent is not None and k not in excluded:
             loading = Magnitude((len(feeder.nodes) + conductor,), (1 / feeder.rated_pu[conductor],))

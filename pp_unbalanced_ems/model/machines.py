@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 def tied_flow(case: "Case") -> TiedFlow | None:
     """None if no device has such a law."""
-    ties, formers = [], {island.former for island in case.islanding.islands}
+    ties = []
+    formers = {island.former for island in case.islanding.islands}
     for first, placed in _tied(case.placed):
         device = placed.device
         zero_kva, negative_kva = device.sequence_admittances_kva or (0, 0)
@@ -29,7 +30,8 @@ def tied_flow(case: "Case") -> TiedFlow | None:
 
 def attach_network(model: Any, case: "Case", problem: Problem, attach: Any = None) -> Physics:
     """`attach` stands in for `physics_of`."""
-    tied, connected = case.tied_flow, {}
+    tied = case.tied_flow
+    connected = {}
     for k, (_, placed) in enumerate(_tied(case.placed)):
         if tied is not None and k in tied.settings:
             block = model.device[placed.device.name]
@@ -49,7 +51,8 @@ def connect_machines(model: Any, case: "Case", window: Window) -> None:
     for _, placed in _tied(case.placed):
         block = model.device[placed.device.name]
         if block.component("connected") is not None:
-            forming, on = case.islanding.forming(placed.device.name, window.span), block.component("on")
+            forming = case.islanding.forming(placed.device.name, window.span)
+            on = block.component("on")
             status = [0 if forming[t] else 1 if on is None else on[t] for t in window.periods]
             rows = {t: block.connected[t] == status[t] for t in window.periods}
             block.connected_while_on = pyo.Constraint(window.periods, rule=rows)

@@ -22,7 +22,8 @@ def marginals_of(solution: Solution, periods: int) -> Marginals:
     if multipliers is not None:
         rows = np.flatnonzero(multipliers.weights[:, :periods].any(axis=1))
         quantities = [multipliers.quantities[row] for row in rows.tolist()]
-        weights, linked = multipliers.weights[rows, :periods], int((rows < multipliers.linked).sum())
+        weights = multipliers.weights[rows, :periods]
+        linked = int((rows < multipliers.linked).sum())
         if (points := multipliers.points) is not None:
             points = OperatingPoints(*(getattr(points, field.name)[:, :periods].copy() for field in fields(points)))
         multipliers = Multipliers(quantities, weights, linked, points=points)

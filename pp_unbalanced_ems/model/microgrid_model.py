@@ -51,7 +51,9 @@ class MicrogridModel:
     """
 
     def __init__(self, case: Case, coupling: Coupling, window: Window, carry: Carry) -> None:
-        self.case, self.coupling, self.window = case, coupling, window
+        self.case = case
+        self.coupling = coupling
+        self.window = window
         model = self.model = pyo.ConcreteModel(name=coupling.name)
         model.device = pyo.Block([placed.device.name for placed in case.placed] + [own.name for own in case.shedding])
         model.unknown = pyo.VarList()
@@ -64,7 +66,8 @@ class MicrogridModel:
         ]
         exchange, correction = self._add_balance(self._add_loads())
         add_coupling_limits(model.coupling, coupling.microgrid, window, _LIMIT_SHARE)
-        weights, blocks = case.objective, list(model.device.values())
+        weights = case.objective
+        blocks = list(model.device.values())
         model.objective = pyo.Objective(
             expr=weights.cost * pyo.quicksum(cost for block in blocks for cost in block.cost.values())
             + weights.emissions * pyo.quicksum(kg for block in blocks for kg in block.co2_kg.values())
@@ -84,7 +87,8 @@ class MicrogridModel:
 
     def formed_kva(self, x: RealArray, placed: Placed) -> ComplexArray:
         """The (pairs, periods) power that a device means to give as a former."""
-        block, kva = self.model.device[placed.device.name], np.zeros((len(placed.pairs), self.window.length), complex)
+        block = self.model.device[placed.device.name]
+        kva = np.zeros((len(placed.pairs), self.window.length), complex)
         for k, t in block.component("formed_p_kw") or ():
             kva[k, t] = complex(*self._values(x, [block.formed_p_kw[k, t], block.formed_q_kvar[k, t]]))
         return kva
@@ -101,7 +105,9 @@ class MicrogridModel:
         return x[self.compiled.columns(variables)]
 
     def _add_device(self, placed: Placed, carry: Carry) -> list[tuple[Any, ...]]:
-        case, window, device = self.case, self.window, placed.device
+        case = self.case
+        window = self.window
+        device = placed.device
         block = self.model.device[device.name]
         powers = add_powers(block, placed, window, np.array(device.uncontrolled_kva(window), dtype=complex))
         powers = unless_forming(block, powers, case.islanding.forming(device.name, window.span))
@@ -129,9 +135,11 @@ class MicrogridModel:
 
     def _add_loads(self) -> ComplexArray:
         """Returns what those that cannot be shed draw, by (phases, periods)."""
-        case, pairs = self.case, self.case.feeder.loads.pairs
+        case = self.case
+        pairs = self.case.feeder.loads.pairs
         firm = self.coupling.holds(pairs) & case.flow.live_ports[: len(pairs), 0]
-        shares, demand_kva = phase_shares(case, self.coupling, pairs) * firm, case.demand.during(self.window.span)
+        shares = phase_shares(case, self.coupling, pairs) * firm
+        demand_kva = case.demand.during(self.window.span)
         for group in self._served:
             drawn_kva = BASE_KVA * shares[:, group.loads] @ demand_kva[group.loads]
             self._terms += [(-drawn_kva[:, t], t, share) for t, share in enumerate(group.share)]
@@ -140,7 +148,8 @@ class MicrogridModel:
 
     def _add_balance(self, firm_kva: ComplexArray) -> tuple[list[Any], list[Any]]:
         block = self.model.coupling = pyo.Block()
-        periods, is_open = self.window.periods, cut_off(self.case, self.coupling, self.window)
+        periods = self.window.periods
+        is_open = cut_off(self.case, self.coupling, self.window)
         block.phases = pyo.RangeSet(0, len(firm_kva) - 1)
         reach_kw = self.case.reach_kw
 

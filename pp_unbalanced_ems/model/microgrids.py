@@ -126,7 +126,9 @@ def add_couplings(model: Any, couplings: Sequence[Coupling], physics: Physics, w
 
 def add_coupling_limits(block: pyo.Block, microgrid: Microgrid, window: Window, share: float = 1.0) -> None:
     """-import ≤ Σ p[k] ≤ export, |p[k]| ≤ phase_kw, p[k]² + q[k]² ≤ phase_kva²; each limit times `share`."""
-    p, q, phases = block.phase_p_kw, block.phase_q_kvar, block.phases
+    p = block.phase_p_kw
+    q = block.phase_q_kvar
+    phases = block.phases
     for key, limit in microgrid.limits(window).items():
         most = list(enumerate((share * limit).tolist()))
         rows: dict[Any, Any]
@@ -146,6 +148,7 @@ def _on_demand(power: Callable[[int, int], Any], _: pyo.Block, k: int, t: int) -
 
 
 def _explain(title: str, key: str, conflicts: Sequence[Conflict], during: str) -> str:
-    amount, unit = max(conflict.amount for conflict in conflicts), "kVA" if key.endswith("kva") else "kW"
+    amount = max(conflict.amount for conflict in conflicts)
+    unit = "kVA" if key.endswith("kva") else "kW"
     by = f"; the best misses it by {amount:.5g} {unit}" if np.isfinite(amount) else ""
     return f"No dispatch keeps {title} within {key}{during}{by}."

@@ -70,10 +70,13 @@ def term_expression(model: Any, name: str) -> Any:
 
 def term_values(case: "Case", plan: Plan) -> dict[str, float]:
     """Every term over a plan, as its formulation sees the network."""
-    hours, feeder = case.profiles.step_hours, case.feeder
+    hours = case.profiles.step_hours
+    feeder = case.feeder
     grid_kva = sum((plan.assets[grid.name].power_kva[0] for grid in case.grids), np.zeros(plan.periods, complex))
     voltages = Quantities(feeder, [voltage.quantity for voltage in _served_voltages(case)])
-    wires, losses_kw, squares = feeder.conductors_of_kind("line", "transformer"), 0.0, 0.0
+    wires = feeder.conductors_of_kind("line", "transformer")
+    losses_kw = 0.0
+    squares = 0.0
     for first in range(0, plan.periods, _PERIODS_AT_ONCE):
         span = slice(first, first + _PERIODS_AT_ONCE)
         states = case.flow.states(plan.voltages[:, span], plan.settings[:, span])

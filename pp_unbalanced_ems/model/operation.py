@@ -37,7 +37,8 @@ def resolve_operation(
 
 
 def add_operation(model: Any, case: "Case", window: Window, states: Mapping[str, State]) -> None:
-    operation, limits = case.operation, case.operation.limits
+    operation = case.operation
+    limits = case.operation.limits
     block = model.operation = pyo.Block()
     if limits.line_pf_min is not None:
         add_line_power_factors(block, limits, operation.lines, model, case, window)

@@ -33,14 +33,16 @@ def unbalance_limits(feeder: Feeder, limits: Limits, bus_named: Callable[[str], 
     if limits.max_voltage_unbalance_percent is None:
         return []
     excluded = {min(find_bus(feeder, bus_named(bus), "limits, exclude_buses").values()) for bus in limits.exclude_buses}
-    no_load, rows = PowerFlow(feeder).matrices(feeder.initial_settings).open_circuit, []
+    no_load = PowerFlow(feeder).matrices(feeder.initial_settings).open_circuit
+    rows = []
     for bus, nodes in feeder.nodes.by_bus.items():
         if {1, 2, 3} <= nodes.keys() and min(nodes.values()) not in excluded:
             at = (nodes[1], nodes[2], nodes[3])
             # Whichever way the phases turn, the larger sequence is the positive one.
             negative, positive = sorted((_TURNS.conj(), _TURNS), key=lambda turns: abs(turns @ no_load[list(at)]))
             if abs(positive @ no_load[list(at)]) > _THREE_PHASE_PU > 2 * abs(negative @ no_load[list(at)]):
-                share, subject = limits.max_voltage_unbalance_percent / 100, f"the voltage unbalance at bus {bus}"
+                share = limits.max_voltage_unbalance_percent / 100
+                subject = f"the voltage unbalance at bus {bus}"
                 small, large = (Magnitude(at, tuple(turns.tolist())) for turns in (negative, positive))
                 rows.append(Limit("unbalance", subject, small, 1, share, "%", large))
     if not rows:
@@ -82,7 +84,8 @@ def add_phase_difference(block: pyo.Block, limits: Limits, model: Any, feeder: F
     pairs = list(permutations(substation_phases(feeder), 2))
     if not pairs:
         raise InputError("limits: max_phase_difference_kw needs a source with more than one phase.")
-    gamma_kw, p_kw = phase_difference_kw(limits, window).tolist(), model.network.grid_p_kw
+    gamma_kw = phase_difference_kw(limits, window).tolist()
+    p_kw = model.network.grid_p_kw
 
     @block.Constraint(pairs, window.periods)
     def max_phase_difference_kw(_: pyo.Block, first: str, second: str, t: int) -> Any:
@@ -93,7 +96,8 @@ def add_line_power_factors(
     block: pyo.Block, limits: Limits, lines: Sequence[int], model: Any, case: "Case", window: Window
 ) -> None:
     assert limits.line_pf_min is not None
-    names, directions = [case.feeder.branches[k].name for k in lines], _Directions(model, case, window)
+    names = [case.feeder.branches[k].name for k in lines]
+    directions = _Directions(model, case, window)
     block.line = pyo.Block(names)
     for k, name in zip(lines, names, strict=True):
         p_kw, q_kvar = ([part[name, t] for t in window.periods] for part in (model.network.p_kw, model.network.q_kvar))
@@ -123,7 +127,8 @@ class _Directions:
 
     def of(self, branch: int) -> list[int]:
         """1 where it flows into the first terminal, -1 where out of it, and 0 where either may be."""
-        feeder, buses = self._feeder, len(self._export_kw)
+        feeder = self._feeder
+        buses = len(self._export_kw)
         ends = self._ends[feeder.conductor_branch[self._ends] != branch]
         edges = (self._bus[feeder.conductor_nodes[ends]], buses + feeder.conductor_branch[ends])
         graph = sp.csr_array((np.ones(len(ends)), edges), shape=(buses + len(feeder.branches),) * 2)

@@ -16,7 +16,9 @@ from ..formulations.base import Physics
 from .case import Case
 from .limits import find_branch
 
-KW, KVAR = complex(BASE_KVA), -1j * BASE_KVA  # weights of a `Power` that flows into its conductors
+# weights of a `Power` that flows into its conductors
+KW = complex(BASE_KVA)
+KVAR = -1j * BASE_KVA
 
 
 def on_demand(physics: Physics, periods: range, quantity_of: Callable[..., Quantity]) -> pyo.Expression:
@@ -41,7 +43,8 @@ def across(pair: IntArray, nodes_number: IntArray) -> Magnitude:
 
 
 def add_network_quantities(block: pyo.Block, case: Case, physics: Physics, periods: range) -> None:
-    feeder, names = case.feeder, case.feeder.nodes.phase
+    feeder = case.feeder
+    names = case.feeder.nodes.phase
     owner = "model.network"
 
     def voltage(bus: str, phase: str) -> Quantity:

@@ -33,7 +33,8 @@ class Reserve(Parameters):
         return window.series(self.kw, "reserve, kw", "power", least=0.0) + self.load_share * demand_kw
 
     def available_kw(self, case: "Case", plan: Plan) -> RealArray:
-        window, total_kw = case.window(0, plan.periods), np.zeros(plan.periods)
+        window = case.window(0, plan.periods)
+        total_kw = np.zeros(plan.periods)
         for device in responsive_devices(case):
             own_kw = room_kw(device, plan_values(plan.assets[device.name]), window, 1, self.hold_minutes / 60)
             total_kw += np.minimum(own_kw, self.ramp_kw(device))
@@ -46,10 +47,12 @@ class Reserve(Parameters):
 def add_reserve(
     block: pyo.Block, reserve: Reserve, model: Any, case: "Case", window: Window, states: Mapping[str, State]
 ) -> None:
-    devices, held_kw = responsive_devices(case), []
+    devices = responsive_devices(case)
+    held_kw = []
     block.unit = pyo.Block([device.name for device in devices])
     for device in devices:
-        values, state = block_values(model.device[device.name], window), states.get(device.name, {})
+        values = block_values(model.device[device.name], window)
+        state = states.get(device.name, {})
         held_kw.append(add_room(block.unit[device.name], device, values, window, state, 1, reserve.hold_minutes / 60))
         for variable in held_kw[-1]:
             variable.setub(min(variable.ub, reserve.ramp_kw(device)))

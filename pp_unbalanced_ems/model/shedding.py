@@ -111,7 +111,9 @@ def add_shedding(
     block: pyo.Block, sheddable: Sheddable, demand: Demand, window: Window, state: State
 ) -> list[ServedLoads]:
     """`served[load, t]` is the share that a load draws; `p_kw[t]` is the nominal power shed, as if it were supplied."""
-    scheme, groups, periods = sheddable.scheme, sheddable.groups, window.periods
+    scheme = sheddable.scheme
+    groups = sheddable.groups
+    periods = window.periods
     demand_kw = dict(zip(groups, sheddable.demand_kva(demand, window.span, groups).real.tolist(), strict=True))
     price = window.series(scheme.price, f"{scheme.title}, price", "price", least=0.0)
     most_share = window.series(scheme.max_share, f"{scheme.title}, max_share", "share", least=0.0)
@@ -163,7 +165,9 @@ def _daily_caps(
     sheddable: Sheddable, demand: Demand, window: Window, state: State, shed_kw: Mapping[str, list[Any]]
 ) -> dict[str, list[Cap]]:
     """A day's share is of its demand in the whole study, also where the window holds only a part of that day."""
-    scheme, groups, days = sheddable.scheme, sheddable.groups, days_of(window)
+    scheme = sheddable.scheme
+    groups = sheddable.groups
+    days = days_of(window)
     caps: dict[str, list[Cap]] = {"max_daily_share": [], "max_daily_kwh": []}
     all_days = days_of(replace(window, start=0, length=window.profiles.periods))
     for day in np.unique(days).tolist():
@@ -182,7 +186,8 @@ def _daily_caps(
                 limit_kwh = scheme.max_daily_share * whole_kwh
                 caps["max_daily_share"].append(Cap(group, kwh, limit_kwh, whole_kwh, spent_kwh.get(group, 0.0)))
         if total and scheme.max_daily_kwh is not None:
-            in_order, most_kwh = dict(sorted(total.items())), float(day_kwh.sum())
+            in_order = dict(sorted(total.items()))
+            most_kwh = float(day_kwh.sum())
             caps["max_daily_kwh"].append(
                 Cap(_TOGETHER, in_order, scheme.max_daily_kwh, most_kwh, sum(spent_kwh.values()))
             )
@@ -225,12 +230,15 @@ def shedding_state(
 
 def served_demand(demand: Demand, shedding: Sequence[Sheddable], plan: Plan) -> Demand:
     """`demand` begins with the plan's first period. Only a load that is shed gets rows of its own."""
-    rows, multipliers, count = demand.rows.copy(), [demand.multipliers], len(demand.multipliers)
+    rows = demand.rows.copy()
+    multipliers = [demand.multipliers]
+    count = len(demand.multipliers)
     for sheddable in shedding:
         for load, branches in sheddable.loads.items():
             if ((share := plan.assets[sheddable.name].series[load]) < 1).any():
                 own, back = np.unique(demand.rows[branches], return_inverse=True)
                 multipliers.append(demand.multipliers[own])
                 multipliers[-1][:, : plan.periods] *= share
-                rows[branches], count = count + back, count + len(own)
+                rows[branches] = count + back
+                count = count + len(own)
     return replace(demand, rows=rows, multipliers=np.vstack(multipliers)) if len(multipliers) > 1 else demand

@@ -112,7 +112,8 @@ def _add_operations(block: pyo.Block, rules: Stepped, gangs: dict[str, Gang], wi
     """operations[t] ≥ |position[t] - position[t-1]|."""
 
     def bounds(_: pyo.Block, name: str, __: int) -> tuple[float, float]:
-        span, most = gangs[name].highest - gangs[name].lowest, rules.max_operations_per_period
+        span = gangs[name].highest - gangs[name].lowest
+        most = rules.max_operations_per_period
         return 0, span if most is None else min(span, most)
 
     block.operations = pyo.Var(list(gangs), window.periods, bounds=bounds, initialize=0)
@@ -150,7 +151,8 @@ def start_from(block: pyo.Block, earlier: pyo.Block, shift: int) -> None:
 
 def positions_plan(block: pyo.Block, own: Movable, periods: int) -> AssetPlan:
     operations = _operations(block, own, periods).sum(axis=0)
-    nothing, cost = np.zeros(periods), own.rules.cost_per_operation * operations
+    nothing = np.zeros(periods)
+    cost = own.rules.cost_per_operation * operations
     return AssetPlan(nothing[None].astype(complex), cost, nothing, {"operations": operations})
 
 
@@ -159,7 +161,8 @@ def positions_state(block: pyo.Block, own: Movable, window: Window, state: State
     if own.rules.max_operations_per_day is None:
         return {}
     days = days_of(window)[:periods]
-    day, counts = int(days[-1]), _operations(block, own, periods)[:, days == days[-1]].sum(axis=1)
+    day = int(days[-1])
+    counts = _operations(block, own, periods)[:, days == days[-1]].sum(axis=1)
     spent = {gang.name: _spent(state, gang.name, day) + int(n) for gang, n in zip(own.gangs, counts, strict=True)}
     return {"day": day, "operations": spent}
 

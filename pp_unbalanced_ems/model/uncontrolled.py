@@ -27,7 +27,8 @@ def uncontrolled_flows(case: Case, window: Window, start: ControlState) -> tuple
     if held_pu and case.feeder.held is not None:
         flow = HoldingFlow(flow, held_pu)
         injections[list(held_pu)] = injections[list(held_pu)].real + 1j * np.array(list(held_pu.values()))
-    demand, controls = case.demand.during(window.span), Controls() if case.regulators == "fixed" else case.controls
+    demand = case.demand.during(window.span)
+    controls = Controls() if case.regulators == "fixed" else case.controls
     settings = case.islanding.settings(start.settings, window.span)
     if controls:
         history = settle(flow, controls, start, demand, injections, window.clock_hours + window.step_hours, settings)

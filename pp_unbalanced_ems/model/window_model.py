@@ -42,7 +42,9 @@ class WindowModel:
     ) -> None:
         """`before` is a solved earlier window to start from. `attach` is that of `attach_network`."""
         check_time()
-        self.case, self.window, self.carry = case, window, carry
+        self.case = case
+        self.window = window
+        self.carry = carry
         self.solution: Solution | None = None
         self._earlier = None if before is None else before.solution
         self._shift = 0 if before is None else window.start - before.window.start
@@ -112,7 +114,9 @@ class WindowModel:
 
     def solve(self, allow_violations: bool = False) -> list[str]:
         """Returns what even the best dispatch breaks; raises `InfeasibleError` instead unless that is allowed."""
-        case, window, start = self.case, self.window, self.carry.controls
+        case = self.case
+        window = self.window
+        start = self.carry.controls
         try:
             solution = self.physics.solve(self.model, case.solver, self._earlier, self._shift)
         except ConflictError as error:
@@ -123,22 +127,28 @@ class WindowModel:
                 f"The power flow diverges at {case.profiles.label(window.start + error.period)}: the network cannot "
                 "carry that period's load or generation. Check the size and the unit of the profiles."
             ) from None
-        self.solution, self._earlier = solution, None
+        self.solution = solution
+        self._earlier = None
         return faults_of(self.model, case, window, start, solution, allow_violations)
 
     def plan(self, periods: int, faults: list[str]) -> Plan:
         """The first `periods` of the solved window."""
-        case, solution = self.case, self.solution
+        case = self.case
+        solution = self.solution
         assert solution is not None
-        points, assets, blocks = solution.points, {}, self.devices.blocks
+        points = solution.points
+        assets = {}
+        blocks = self.devices.blocks
         for asset in case.assets:
             if asset.name in blocks:
                 settle_curves(blocks[asset.name], asset)
         by_pair = case.flow.by_pair(points.injections[:, :periods]) * BASE_KVA
-        voltages, settings = points.voltages[:, :periods].copy(), points.settings[:, :periods].copy()
+        voltages = points.voltages[:, :periods].copy()
+        settings = points.settings[:, :periods].copy()
         flows = solution.own or OwnFlows.of(case.feeder, case.flow.states(voltages, settings))
         into_kva = flows.power_kva[:, :periods]
-        power_kva, first = {}, 0
+        power_kva = {}
+        first = 0
         for placed in case.placed:
             power_kva[placed.device.name] = by_pair[first : first + len(placed.pairs)]
             first += len(placed.pairs)
@@ -168,11 +178,13 @@ class WindowModel:
         assert self.solution is not None
         states = {asset.name: self._state_after(asset, periods) for asset in self.case.assets}
         for own in self.case.shedding:
-            block, before = self.model.device[own.name], self.carry.devices.get(own.name, {})
+            block = self.model.device[own.name]
+            before = self.carry.devices.get(own.name, {})
             states[own.name] = shedding_state(block, own, self.case.demand, self.window, before, periods)
         controls = self.solution.control_states[periods - 1]
         for movable in self.case.movable:
-            block, before = self.model.device[movable.name], self.carry.devices.get(movable.name, {})
+            block = self.model.device[movable.name]
+            before = self.carry.devices.get(movable.name, {})
             states[movable.name] = positions_state(block, movable, self.window, before, periods)
             controls = replace(controls, settings=tuple(self.solution.points.settings[:, periods - 1].tolist()))
         peak_kw = max(self.carry.peak_import_kw, peak_import_kw(self.model, self.case, periods))
@@ -185,7 +197,8 @@ class WindowModel:
         return asset.state_after(self.model.device[name], self.window, self.carry.devices.get(name, {}), periods)
 
     def _asset_plan(self, name: str, power_kva: ComplexArray) -> AssetPlan:
-        block, periods = self.model.device[name], range(power_kva.shape[1])
+        block = self.model.device[name]
+        periods = range(power_kva.shape[1])
 
         def over_time(component: Any) -> RealArray:
             return np.array([pyo.value(component[t], exception=False) for t in periods], dtype=float)
@@ -201,12 +214,14 @@ class WindowModel:
         if placed.device.name in self.devices:
             return self.devices.injections(placed)
         check_time()
-        block, window = self.model.device[placed.device.name], self.window
+        block = self.model.device[placed.device.name]
+        window = self.window
         powers = add_powers(block, placed, window, start_kva[placed.device.name])
         return unless_forming(block, powers, self.case.islanding.forming(placed.device.name, window.span))
 
     def _positions(self, own: Any, before: "WindowModel | None") -> list[Any]:
-        block, state = self.model.device[own.name], self.carry.devices.get(own.name, {})
+        block = self.model.device[own.name]
+        state = self.carry.devices.get(own.name, {})
         chosen = add_positions(block, own, self.window, self.carry.controls.settings, state)
         if before is not None:
             start_from(block, before.model.device[own.name], self._shift)

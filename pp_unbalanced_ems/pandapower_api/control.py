@@ -53,8 +53,11 @@ class EmsControl(Controller):
         require_net(net, "EmsControl")
         if "horizon" in keys:
             raise InputError("EmsControl plans at every time step, so give window_hours in place of horizon.")
-        self.profiles, self.devices, self.keys = profiles, list(devices), keys
-        self.window_hours, self.allow_violations = window_hours, allow_violations
+        self.profiles = profiles
+        self.devices = list(devices)
+        self.keys = keys
+        self.window_hours = window_hours
+        self.allow_violations = allow_violations
         self.time: Any = None
         self.period: int | None = None  # the last that was carried out
         self.applied = False
@@ -79,7 +82,8 @@ class EmsControl(Controller):
     def from_dict(cls, d: dict[str, Any]) -> "EmsControl":
         if d.get("format_version") != _FORMAT_VERSION:
             raise InputError("The net's EmsControl was saved by a newer version of pp-unbalanced-ems. Upgrade it.")
-        controller, lost = cls.__new__(cls), list(d["lost"])
+        controller = cls.__new__(cls)
+        lost = list(d["lost"])
         controller.__setstate__({**from_plain(d, lost), "lost": lost})
         return controller
 
@@ -99,7 +103,9 @@ class EmsControl(Controller):
             simulator, study = self._study(net)
             period = self._period(simulator, study)
             if self.period is None or (period <= self.period and study._profiles.periods > 1):  # a new run
-                self.states, self._last, self.first_soc_percent = {}, None, net.storage.soc_percent.copy()
+                self.states = {}
+                self._last = None
+                self.first_soc_percent = net.storage.soc_percent.copy()
                 if self.period is not None:
                     simulator, study = self._study(net)
             states = {**self.states, **self._stored_energy(net, simulator)}
@@ -107,12 +113,15 @@ class EmsControl(Controller):
         for fault in step.faults:
             warnings.warn(f"EmsControl at step {self.time}: {fault}", EmsWarning, stacklevel=2)
         simulator.apply_step(net, step.schedule, period)
-        self._last, self.period, self.applied = step, period, True
+        self._last = step
+        self.period = period
+        self.applied = True
 
     def finalize_step(self, net: Any, time: Any) -> None:
         if not self.applied or self._last is None:
             return
-        self.states, self.applied = dict(self._last.states), False
+        self.states = dict(self._last.states)
+        self.applied = False
         for index, most_mwh in net.storage.max_e_mwh.items():
             if (energy_kwh := self.states.get(f"storage.{index}", {}).get("energy_kwh")) is not None:
                 net.storage.loc[index, "soc_percent"] = np.clip(energy_kwh / (10 * most_mwh), 0, 100)
@@ -132,7 +141,8 @@ class EmsControl(Controller):
 
     def _period(self, simulator: Pandapower, study: Study) -> int:
         """A time step is a label of the elements' profiles, a time of the study, or the number of a period."""
-        profiles, steps = study._profiles, simulator.reading.values.steps
+        profiles = study._profiles
+        steps = simulator.reading.values.steps
         if self.time is None or (profiles.periods == 1 and steps is None):
             return 0
         labels = [] if steps is None or len(steps) != profiles.periods else [steps]

@@ -46,7 +46,8 @@ def _buses(net: Any, result: Result) -> pd.DataFrame:
 
 def _elements(net: Any, result: Result) -> dict[str, pd.DataFrame]:
     """One table for each of the net's that has scheduled rows, one for the grids and one for the added devices."""
-    rest, tables = result.devices, {}
+    rest = result.devices
+    tables = {}
     for table in (*CONNECTED, "storage", "gen"):
         index = rest.device.map({f"{table}.{index}": index for index in net[table].index})
         own = index.notna() & (rest.kind != "grid")

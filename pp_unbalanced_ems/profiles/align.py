@@ -26,7 +26,8 @@ class Placed:
 
     @classmethod
     def of(cls, source: Source, timeline: Timeline, zone: Zone | None) -> "Placed":
-        own, other = slice(None), slice(None)
+        own = slice(None)
+        other = slice(None)
         if any(column.cumulative for column in source.columns.values()):
             if len(timeline.starts) < 2:
                 raise InputError(f"{source.title}: a meter needs at least two readings.")
@@ -73,7 +74,8 @@ class Placed:
         ends = (int(self.timeline.positions[row]), int(self.other_reading[row]))
         position = next((at for at in ends if np.isnan(column.values[at])), None)
         if position is None:
-            position, reason = ends[1], "the meter reading falls, or follows a gap"
+            position = ends[1]
+            reason = "the meter reading falls, or follows a gap"
         else:
             reason = column.why_no_number(position)
         time = self.show(self.timeline.starts[row])
@@ -106,7 +108,8 @@ def align(pieces: list[Placed], edges: IntArray) -> dict[str, Column]:
 
     An energy is shared out over the periods that its row touches. Anything else is averaged over each period.
     """
-    step, periods = int(edges[1] - edges[0]), len(edges) - 1
+    step = int(edges[1] - edges[0])
+    periods = len(edges) - 1
     columns = pieces[0].source.columns
     totals = {name: np.zeros(periods) for name in columns}
     faults: dict[str, str | None] = dict.fromkeys(columns)
@@ -114,13 +117,17 @@ def align(pieces: list[Placed], edges: IntArray) -> dict[str, Column]:
         rows = piece.rows_within(edges[0], edges[-1])
         if not len(rows):
             continue
-        starts, ends = piece.timeline.starts[rows], piece.timeline.ends[rows]
+        starts = piece.timeline.starts[rows]
+        ends = piece.timeline.ends[rows]
         cuts = np.sort(np.concatenate([edges, starts, ends[-1:]]), kind="stable")
         cuts = cuts[(cuts >= max(edges[0], starts[0])) & (cuts <= min(edges[-1], ends[-1]))]
         seconds = np.diff(cuts)
-        cuts, seconds = cuts[:-1][seconds > 0], seconds[seconds > 0]
-        row, period = np.searchsorted(starts, cuts, "right") - 1, (cuts - edges[0]) // step
-        of_row, of_period = seconds / (ends - starts)[row], seconds / step
+        cuts = cuts[:-1][seconds > 0]
+        seconds = seconds[seconds > 0]
+        row = np.searchsorted(starts, cuts, "right") - 1
+        period = (cuts - edges[0]) // step
+        of_row = seconds / (ends - starts)[row]
+        of_period = seconds / step
         for name, column in piece.source.columns.items():
             weights = of_row if _is_energy(column) else of_period
             totals[name] += np.bincount(period, piece.values[name][rows[row]] * weights, periods)
@@ -138,8 +145,10 @@ def _column(pieces: list[Placed], name: str, values: RealArray, fault: str | Non
         peak = max(piece.peak(name) for piece in pieces) * (step_hours if _is_energy(column) else 1.0)
         if not peak:
             fault = fault or f'{source.title}: column "{name}" is zero throughout, so it has no peak to divide by.'
-        values, unit = values / (peak or 1.0), SHARE
+        values = values / (peak or 1.0)
+        unit = SHARE
     elif column.base is not None:
         to_kw = unit.factor if unit and unit.kind in ("power", "energy") else 1.0
-        values, unit = values * to_kw / float(column.base), SHARE
+        values = values * to_kw / float(column.base)
+        unit = SHARE
     return Column(values, fault, unit, name, source.title)

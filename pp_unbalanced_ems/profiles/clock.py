@@ -36,7 +36,8 @@ _PART_NAMES = {
     "period": r"(?:settlement |trading )?(?:period|periode|periodo|interval|quarter|viertelstunde)",
 }
 _SPREADSHEET_DAYS_TO_1970 = 25569
-TYPICAL_YEAR, TYPICAL_LEAP_YEAR = 2001, 2000
+TYPICAL_YEAR = 2001
+TYPICAL_LEAP_YEAR = 2000
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,9 @@ def _join_typical_months(clock: Clock, least_years: int) -> Clock:
 
 class _ClockReader:
     def __init__(self, sheet: Sheet, options: ProfileFile, date_order: str | None) -> None:
-        self.sheet, self.options, self.date_order = sheet, options, date_order
+        self.sheet = sheet
+        self.options = options
+        self.date_order = date_order
         positions: range | list[int] = range(len(sheet.names))
         if options.time is not None:
             positions = [sheet.names.index(find_column(name, sheet.names, sheet.title)) for name in options.time]
@@ -144,7 +147,8 @@ class _ClockReader:
         return {at: stamps for at, stamps in self.stamps.items() if not _says(self.sheet.names[at], _END_WORDS)}
 
     def _read_stamps(self, position: int) -> Stamps | None:
-        name, cells = self.sheet.names[position], self.sheet.columns[position]
+        name = self.sheet.names[position]
+        cells = self.sheet.columns[position]
 
         def where(row: int) -> str:
             return self.sheet.where(row, name)
@@ -180,7 +184,8 @@ class _ClockReader:
 
     def _read_numeric_stamps(self, position: int, numbers: RealArray) -> Stamps | None:
         """Spreadsheet day numbers, digits such as 202401311300, and Unix time."""
-        name, middle = self.sheet.names[position], np.sort(numbers)[len(numbers) // 2]
+        name = self.sheet.names[position]
+        middle = np.sort(numbers)[len(numbers) // 2]
         if middle < 80_000:
             self._require(position, (numbers > 10_000) & (numbers < 80_000), "a date or time")
             exact = (numbers - _SPREADSHEET_DAYS_TO_1970) * DAY
@@ -246,7 +251,8 @@ class _ClockReader:
         """Of several columns with date and time: the one to go by, and those that give the ends of the rows."""
         if len(complete) == 1:
             return complete, []
-        names, stamps = self.sheet.names, self.stamps
+        names = self.sheet.names
+        stamps = self.stamps
         wall = {at: np.asarray(stamps[at].days) * DAY + np.asarray(stamps[at].seconds) for at in complete}
         moving = [at for at in complete if len(np.unique(wall[at])) > len(wall[at]) / 2] or complete
         with_offsets = [at for at in moving if np.any(stamps[at].offsets)]
@@ -268,7 +274,8 @@ class _ClockReader:
             return self.stamps[date].days, "dated", [date]
         if not {"month", "day"} <= self.parts.keys():
             return None, "times of day", []
-        month, day = self._part("month", 1, 12), self._part("day", 1, 31)
+        month = self._part("month", 1, 12)
+        day = self._part("day", 1, 31)
         year = self._part("year", 1900, 2200) if "year" in self.parts else _typical_year(month, day)
         days, exists = days_since_1970(year, month, day)
         self._require(self.parts["day"], exists, "a day of its month")
@@ -292,7 +299,8 @@ class _ClockReader:
         part = next((part for part in ("hour", "period") if part in self.parts), None)
         if part is None:
             return replace(clock, marks_end=self._marks_end(False))
-        position, name = self.parts[part], self.sheet.names[self.parts[part]]
+        position = self.parts[part]
+        name = self.sheet.names[self.parts[part]]
         clock = replace(clock, columns=(position, *clock.columns))
         number = self._part(part, 0, 25 if part == "hour" else 1500)
         if part == "hour" and "minute" in self.parts and (minute := self._part("minute", 0, 59)).any():

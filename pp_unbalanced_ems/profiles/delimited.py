@@ -51,7 +51,9 @@ def _find_separator(text: str) -> str:
     widest = max(map(len, text[: 10 * _SAMPLE_CHARACTERS].split("\n", 5)[:5]))  # a wide table needs a longer sample
     lines = [line for line in text[: _SAMPLE_CHARACTERS + 3 * widest].split("\n") if line.strip()][:SAMPLE_ROWS]
     present = [separator for separator in _SEPARATORS if any(separator in line.strip() for line in lines)]
-    best, most = "\t", 0  # a lone column is split by what it does not hold
+    # a lone column is split by what it does not hold
+    best = "\t"
+    most = 0
     for separator in present:
         if separator == " " and most:
             break
@@ -64,7 +66,8 @@ def _find_separator(text: str) -> str:
         values = sum(count_values(row_kinds) for row, row_kinds in zip(rows, kinds, strict=True) if len(row) > 1)
         unparted = sum(map(count_values, kinds)) - values
         if values > max(most, unparted) and not _cuts_numbers(rows, kinds, separator):
-            best, most = separator, values
+            best = separator
+            most = values
     return best
 
 

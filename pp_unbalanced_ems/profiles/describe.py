@@ -49,7 +49,8 @@ def describe(path: Path | str, **options: Any) -> str:
 
 
 def _times(placed: Placed) -> list[tuple[str, str]]:
-    source, timeline = placed.source, placed.timeline
+    source = placed.source
+    timeline = placed.timeline
     clock = source.clock
     if clock.calendar == "none":
         step = source.options.step_minutes
@@ -84,7 +85,8 @@ def _times(placed: Placed) -> list[tuple[str, str]]:
 
 
 def _column(placed: Placed, name: str) -> list[str]:
-    column, values = placed.source.columns[name], placed.values[name]
+    column = placed.source.columns[name]
+    values = placed.values[name]
     known = values[np.isfinite(values)]
     if not len(known):
         return [f'  "{name}": no numbers']

@@ -51,7 +51,8 @@ def read_columns(sheet: Sheet, skip: tuple[int, ...], options: ProfileFile, expo
     counts = Counter(names)
     columns = {}
     for at, header, name in zip(kept, headers, names, strict=True):
-        cells, unit = sheet.columns[at], unit_in(header) or unit_in(name) or _exporters_unit(header, exporter)
+        cells = sheet.columns[at]
+        unit = unit_in(header) or unit_in(name) or _exporters_unit(header, exporter)
         if at in texts:
             column = _read_text(sheet, at, texts[at], unit, options.decimal or texts[at].decimal or file_decimal)
         else:
@@ -70,8 +71,10 @@ def _exporters_unit(header: str, exporter: Exporter) -> Unit | None:
 
 
 def _read_text(sheet: Sheet, position: int, text: NumberColumn, unit: Unit | None, decimal: str | None) -> Readings:
-    header, cells = sheet.names[position], sheet.columns[position]
-    fault, doubt = None, text.first_doubt
+    header = sheet.names[position]
+    cells = sheet.columns[position]
+    fault = None
+    doubt = text.first_doubt
     if decimal is None and doubt is not None and (sheet.decimal is None or "," in cells[doubt]):
         fault = (
             f'{sheet.where(doubt, header)}: "{cells[doubt].strip()}" is ambiguous: its mark may part decimals or '
@@ -100,7 +103,8 @@ def _apply_options(
     meters = _by_column(dict.fromkeys(options.cumulative or ()), names, f"{sheet.title}, cumulative")
     for name, column in columns.items():
         unit = parse_unit(units[name]) if name in units else column.unit
-        cumulative, fault = name in meters, column.fault
+        cumulative = name in meters
+        fault = column.fault
         if options.cumulative is None:
             cumulative = bool(exporter.meters and re.fullmatch(exporter.meters, column.header, re.IGNORECASE))
             if not cumulative and unit and unit.kind == "energy" and _only_rises(column.values):

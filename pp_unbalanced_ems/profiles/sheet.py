@@ -105,7 +105,9 @@ def find_table(title: str, rows: list[Row]) -> Sheet:
 
     body = [rows[number] for number in kept]
     if usual.startswith("tn") and names and (dated := _date_the_blocks(above, body)):
-        kept, body, names = [kept[at] for at in dated], list(dated.values()), ["date", *names]
+        kept = [kept[at] for at in dated]
+        body = list(dated.values())
+        names = ["date", *names]
     width = max(len(names), max(map(len, body)))
     check_table(title, len(body), width)
     body = [row if len(row) == width else (*row, *[""] * (width - len(row))) for row in body]
@@ -202,7 +204,8 @@ def _read_header(above: list[Row], usual: str) -> tuple[list[str], int]:
         ], 2
     repeated = {name for name, count in Counter(names).items() if name and count > 1}
     if repeated and len(upper) > 1:
-        group, grouped = "", []
+        group = ""
+        grouped = []
         for over, name in zip_longest(upper[: len(names)], names, fillvalue=""):
             group = over or group
             grouped.append(f"{group} {name}".strip() if name in repeated else name)

@@ -66,7 +66,8 @@ class Source:
     def explain_break(self, timeline: Timeline, row: int, zone: Zone | None) -> str:
         """What is wrong between a row of the timeline and the next."""
         before, after = timeline.positions[row : row + 2]
-        end, start = int(timeline.ends[row]), int(timeline.starts[row + 1])
+        end = int(timeline.ends[row])
+        start = int(timeline.starts[row + 1])
         place = self.sheet.where(after, self.sheet.names[self.clock.columns[0]])
         could_be_clock = self.clock.zone is None and self.clock.calendar == "dated"
         advice = ' If the clocks changed, set the timezone, such as "America/New_York".' if could_be_clock else ""
@@ -160,7 +161,8 @@ def _select_rows(sheet: Sheet, options: ProfileFile) -> Sheet:
 
 def _with_zone(source: Source) -> Source:
     """Settle on which clock the times are read, and on which they are shown."""
-    clock, names = source.clock, source.sheet.names
+    clock = source.clock
+    names = source.sheet.names
     given = None if source.options.timezone is None else parse_zone(source.options.timezone)
     zone = clock.zone
     # "CET" alone is written both for the local clock and for its winter time kept all year.

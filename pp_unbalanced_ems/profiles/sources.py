@@ -40,7 +40,8 @@ def read_profiles(
     if isinstance(step_minutes, bool) or not isinstance(step_minutes, numbers.Real | None):
         raise InputError(f"step_minutes must be a number, not {step_minutes!r:.60}.")
     step = None if step_minutes is None else whole_seconds(float(step_minutes), "study")
-    first, last = read_moment("start", start), read_moment("end", end)
+    first = read_moment("start", start)
+    last = read_moment("end", end)
     read = [understand(sheet, options, step) for sheet, options in _sheets(sources, Path(folder))]
     zone = _study_zone(read, first)
     dated = any(source.clock.calendar in ("dated", "typical year") for source in read) or bool(first and first.dated)
@@ -261,5 +262,6 @@ def _merge(groups: list[Group], edges: np.ndarray) -> dict[str, Column]:
             if name in columns:
                 fault = f'both {owners[name]} and {title} have a column "{name}". Give one another name with rename.'
                 column = Column(column.values, fault)
-            columns[name], owners[name] = column, title
+            columns[name] = column
+            owners[name] = title
     return columns

@@ -189,7 +189,8 @@ def parse_stamps(cells: Sequence[str], where: Callable[[int], str], order: str |
     characters = np.frombuffer(lines.encode("ascii", "replace"), np.uint8) - np.uint8(ord("0"))
     widths = np.array([len(shape) + 1 for shape in shapes])[codes]
     line_starts = np.cumsum(widths) - widths
-    start, end = _Parts(len(cells)), _Parts(len(cells))
+    start = _Parts(len(cells))
+    end = _Parts(len(cells))
     by_shape = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
     for shape, layout, rows in zip(shapes, layouts, by_shape, strict=True):
         assert layout is not None
@@ -202,7 +203,9 @@ def parse_stamps(cells: Sequence[str], where: Callable[[int], str], order: str |
     offsets = None if np.isnan(start.offsets).all() else start.offsets
     end_seconds = end.seconds()[0] if "hour" in end and (end["hour"] >= 0).all() else None
     if offsets is not None and (offsets <= 0).all() and len(np.unique(offsets)) > 2:
-        end_seconds, offsets = (-start.offsets).astype(np.int64), None  # in "2024-01-31 13:00-14:00" no offset is meant
+        # in "2024-01-31 13:00-14:00" no offset is meant
+        end_seconds = (-start.offsets).astype(np.int64)
+        offsets = None
     if offsets is not None:
         refuse(~(np.abs(offsets) > 14 * HOUR), "has an offset from UTC that no zone has.")
     named = re.search(r"\([a-z/]+\)", cells[0], re.IGNORECASE)

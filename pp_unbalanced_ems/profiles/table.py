@@ -83,10 +83,8 @@ class Profiles:
     def part(self, start: int, periods: int) -> "Profiles":
         span = slice(start, start + periods)
         columns = {name: replace(column, values=column.values[span]) for name, column in self.columns.items()}
-        times, minutes = (
-            None if self.times is None else self.times[span],
-            self.start_minutes + start * self.step_minutes,
-        )
+        times = None if self.times is None else self.times[span]
+        minutes = self.start_minutes + start * self.step_minutes
         return Profiles(periods, self.step_minutes, columns, times, minutes, (start, self.periods))
 
     def label(self, period: int) -> str:

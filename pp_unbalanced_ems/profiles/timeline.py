@@ -56,7 +56,8 @@ def place(sheet: Sheet, clock: Clock, step: int, blank: BoolArray) -> Timeline:
         # Some meters stamp the end of the last row before a clock change by the old clock.
         other, other_skipped = _place(replace(clock, wall=clock.wall - step, marks_end=False), step, blank)
         if len(other_skipped) + len(other.breaks) < len(skipped) + len(timeline.breaks):
-            timeline, skipped = other, other_skipped
+            timeline = other
+            skipped = other_skipped
     if len(skipped):
         row = int(skipped[0])
         offset = standard_offset(clock.zone, int(clock.wall[row])) // MINUTE
@@ -74,9 +75,11 @@ def _place(clock: Clock, step: int, blank: BoolArray) -> tuple[Timeline, IntArra
     exists = instants != NO_TIME
     positions = np.flatnonzero(exists)
     positions = positions[np.argsort(instants[positions], kind="stable")]
-    starts, wall = instants[positions], clock.wall[positions]
+    starts = instants[positions]
+    wall = clock.wall[positions]
     lengths = np.full(len(starts), step) if clock.lengths is None else clock.lengths[positions]
-    real, shown = np.diff(starts), np.diff(wall)
+    real = np.diff(starts)
+    shown = np.diff(wall)
     for row in np.flatnonzero(real != shown):  # the clock changes within this row or at its end
         if clock.lengths is not None and row and real[row] == lengths[row - 1]:
             lengths[row] = real[row]  # exports disagree on how to write that end
@@ -91,7 +94,8 @@ def _place(clock: Clock, step: int, blank: BoolArray) -> tuple[Timeline, IntArra
 
 
 def _instants(clock: Clock, step: int) -> IntArray:
-    wall, zone = clock.wall, clock.zone
+    wall = clock.wall
+    zone = clock.zone
     if clock.offsets is not None and not np.isnan(clock.offsets).any():
         return wall - clock.offsets.astype(np.int64)
     if zone is None:
@@ -111,7 +115,8 @@ def _count_from_midnight(wall: IntArray, instants: IntArray, zone: Zone, step: i
     """On the day of a clock change, rows numbered 1 to 23 or 1 to 25 count real time since midnight."""
     instants = instants.copy()
     midnights = np.unique(wall // DAY) * DAY
-    begins, finishes = to_instants(midnights, zone), to_instants(midnights + DAY, zone)
+    begins = to_instants(midnights, zone)
+    finishes = to_instants(midnights + DAY, zone)
     for day in np.flatnonzero((finishes - begins != DAY) & (begins != NO_TIME) & (finishes != NO_TIME)):
         elapsed = np.arange(0, finishes[day] - begins[day], step)
         first = int(np.argmax(wall == midnights[day]))

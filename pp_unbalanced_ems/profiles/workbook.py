@@ -35,7 +35,8 @@ def read_workbook(title: str, data: bytes, wanted: str | None) -> Sheet:
 
 
 def _only_table(title: str, book: Any, names: list[str]) -> Sheet:
-    tables, refusals = {}, []
+    tables = {}
+    refusals = []
     for name in names:
         cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
         place = title if len(book.sheet_names) == 1 else f'{title}, sheet "{name}"'
@@ -82,7 +83,8 @@ def _check_sheets(title: str, parts: dict[str, bytes]) -> None:
     for content in parts.values():
         if b"sheetData" not in content:
             continue
-        letters, rows = set(), content.count(b"<row")
+        letters = set()
+        rows = content.count(b"<row")
         check_table(title, rows, 1)
         for column, row in map(re.Match.groups, _FILLED_CELL.finditer(content)):
             letters.add(column)

@@ -11,7 +11,9 @@ from ..feeder.arrays import BoolArray, IntArray
 
 Zone = str | tzinfo  # pandas is much quicker with a zone's name than with its object
 
-MINUTE, HOUR, DAY = 60, 3600, 86400
+MINUTE = 60
+HOUR = 3600
+DAY = 86400
 NO_TIME = np.iinfo(np.int64).min
 
 CENTRAL_EUROPE = "Europe/Berlin"

@@ -80,7 +80,8 @@ def write_files(folder: Path, files: Mapping[str, Content], remove: Iterable[str
 
 
 def _swap_in(folder: Path, staging: Path, files: Mapping[str, Content], remove: Iterable[str]) -> None:
-    new, old = staging / "new", staging / "old"
+    new = staging / "new"
+    old = staging / "old"
     new.mkdir()
     old.mkdir()
     for name, content in files.items():

@@ -20,8 +20,12 @@ class Front:
     def __init__(
         self, objectives: Sequence[str], values: RealArray, results: Sequence[Any], knee: int, seconds: float
     ) -> None:
-        self.objectives, self.results, self.seconds, self._knee = tuple(objectives), list(results), seconds, knee
-        points, statuses = np.arange(len(results)), [result.status for result in results]
+        self.objectives = tuple(objectives)
+        self.results = list(results)
+        self.seconds = seconds
+        self._knee = knee
+        points = np.arange(len(results))
+        statuses = [result.status for result in results]
         columns = dict(zip(objectives, values.T, strict=True))
         self.table = pd.DataFrame({"point": points, **columns, "knee": points == knee, "status": statuses})
 
@@ -40,7 +44,8 @@ class Front:
 
     def save(self, folder: str | os.PathLike[str], point: int | None = None) -> None:
         """Write the run folder of one point, by default the knee, with front.csv."""
-        point, count = self._knee if point is None else point, len(self.results)
+        point = self._knee if point is None else point
+        count = len(self.results)
         if isinstance(point, bool) or not isinstance(point, int | np.integer) or not 0 <= point < count:
             raise InputError(f"point must be a whole number from 0 to {count - 1}, not {point!r}.")
         result = self.results[point]

@@ -41,11 +41,13 @@ class LongTable:
     def csv_parts(self) -> Iterator[str]:
         """The heading, and then the rows of each period."""
         yield ",".join(["period", *self.labels, *self.values]) + "\n"
-        present, rows = np.zeros(0, dtype=bool), list[str]()
+        present = np.zeros(0, dtype=bool)
+        rows = list[str]()
         for period in range(next(iter(self.values.values())).shape[1]):
             cells = np.column_stack([value[:, period] for value in self.values.values()])  # (items, columns)
             if not np.array_equal(present, now_present := ~np.isnan(cells)):
-                present, rows = now_present, self._row_templates(now_present)
+                present = now_present
+                rows = self._row_templates(now_present)
             yield str(period).join(["", *rows]) % tuple(cells[present].tolist())
 
     def _row_templates(self, present: NDArray[np.bool_]) -> list[str]:

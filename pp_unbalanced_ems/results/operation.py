@@ -39,7 +39,8 @@ def relaxation_note(case: Case, plan: Plan) -> str:
 
 
 def shedding_table(case: Case, plan: Plan) -> pd.DataFrame:
-    feeder, nothing = case.feeder, np.zeros((0, plan.periods))
+    feeder = case.feeder
+    nothing = np.zeros((0, plan.periods))
     rows = [(own.name, load, branches) for own in case.shedding for load, branches in own.loads.items()]
     labels = {
         "device": [name for name, _, _ in rows],
@@ -68,10 +69,8 @@ def frequency_table(case: Case, plan: Plan, validation: Validation) -> pd.DataFr
 def reserve_table(case: Case, plan: Plan) -> pd.DataFrame:
     if (reserve := case.operation.reserve) is None:
         return pd.DataFrame(columns=["period", "required_kw", "available_kw"])
-    required_kw, available_kw = (
-        reserve.required_kw(case, case.window(0, plan.periods)),
-        reserve.available_kw(case, plan),
-    )
+    required_kw = reserve.required_kw(case, case.window(0, plan.periods))
+    available_kw = reserve.available_kw(case, plan)
     return pd.DataFrame({"period": np.arange(plan.periods), "required_kw": required_kw, "available_kw": available_kw})
 
 

@@ -41,13 +41,16 @@ def price_table(case: Case, plan: Plan, schedule: Schedule) -> LongTable:
     across = incidence(pairs, nodes := len(case.feeder.nodes))
     prices = np.empty((len(_PARTS), len(voltages), plan.periods), dtype=complex)  # a load s adds Re(price·s)
     for t, (split, weights, points) in enumerate(_periods(case, plan, schedule)):
-        sensitivity, rows = Sensitivity(split.flow, points, 0), np.arange(split.quantities.count)
+        sensitivity = Sensitivity(split.flow, points, 0)
+        rows = np.arange(split.quantities.count)
         sums = (split.padded(weights), split.supply_weights(weights), *split.source_powers())
         adjoints = np.column_stack([sensitivity.adjoint(split.quantities, rows, own) for own in sums])
         whole, supply, *by_source = (across @ adjoints[:nodes] / (across @ points.voltages[:nodes])).T
         shares = np.abs(np.real(by_source))  # of each source in serving the load
         energy = split.source_prices(weights) @ shares / shares.sum(axis=0)
-        prices[0, :, t], prices[1, :, t], prices[2, :, t] = energy, supply - energy, whole - supply
+        prices[0, :, t] = energy
+        prices[1, :, t] = supply - energy
+        prices[2, :, t] = whole - supply
     prices /= BASE_KVA * case.profiles.step_hours
     if case.balanced:  # a limit's multiplier falls on any of three equal phases, so only their mean is a price
         prices = prices.reshape(len(_PARTS), -1, 3, plan.periods).mean(axis=2).repeat(3, axis=1)
@@ -63,10 +66,13 @@ def _periods(case: Case, plan: Plan, schedule: Schedule) -> Iterator[tuple["_Spl
     for window in plan.marginals:
         assert window.multipliers is not None
         flow = case.tied_flow.flow if window.tied and case.tied_flow else case.flow
-        split, own = _Split(flow, window.multipliers), window.multipliers.points
+        split = _Split(flow, window.multipliers)
+        own = window.multipliers.points
         for t, weights in enumerate(window.multipliers.weights.T):
-            now, period = slice(period, period + 1), period + 1
-            demand, injections = schedule.demand.during(now), window.injections[:, [t]]
+            now = slice(period, period + 1)
+            period = period + 1
+            demand = schedule.demand.during(now)
+            injections = window.injections[:, [t]]
             parts = demand, injections, plan.settings[:, now], plan.voltages[:, now]
             if own is not None:
                 parts = own.demand[:, [t]], own.injections[:, [t]], own.settings[:, [t]], own.voltages[:, [t]]
@@ -80,13 +86,15 @@ class _Split:
     """
 
     def __init__(self, flow: PowerFlow, multipliers: Multipliers) -> None:
-        self.flow, feeder = flow, flow.feeder
+        self.flow = flow
+        feeder = flow.feeder
         conductors = feeder.conductors_of_kind(*_SOURCE_KINDS)
         owners = feeder.conductor_branch[conductors]
         sources = [conductors[owners == branch] for branch in np.unique(owners)]
         delivered = [Power(own, weight) for weight in (-1.0, 1j) for own in sources]
         self.quantities = Quantities(feeder, [*multipliers.quantities, *delivered])
-        wires, count = feeder.conductors_of_kind("line", "transformer"), len(multipliers.quantities)
+        wires = feeder.conductors_of_kind("line", "transformer")
+        count = len(multipliers.quantities)
         self._is_losses = np.zeros(count, dtype=bool)
         self._to_sources = np.zeros((len(sources), count), dtype=complex)
         for k, quantity in enumerate(multipliers.quantities[: multipliers.linked]):

@@ -50,7 +50,8 @@ class ClosedLoopResult(Result):
 
     def __init__(self, realised: Result, tallies: Sequence[Tally], violations: Sequence[Violation]) -> None:
         vars(self).update(vars(realised))
-        self._tallies, self._violations = tallies, violations
+        self._tallies = tallies
+        self._violations = violations
         self.planned_cost = sum(tally.planned_cost for tally in tallies)
         label = self._case.profiles.label
         for kind, words in _DEVICE_FAULTS.items():

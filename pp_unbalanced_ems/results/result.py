@@ -50,10 +50,15 @@ class Result:
     def __init__(
         self, case: Case, plan: Plan, schedule: Schedule, validation: Validation, writer: Writer, seconds: float
     ) -> None:
-        self._case, self._plan, self._schedule, self._writer = case, plan, schedule, writer
-        self.validation, self.seconds = validation, seconds
+        self._case = case
+        self._plan = plan
+        self._schedule = schedule
+        self._writer = writer
+        self.validation = validation
+        self.seconds = seconds
         self.formulation = case.formulation.kind
-        self.cost, self.co2_kg = plan.cost, plan.co2_kg
+        self.cost = plan.cost
+        self.co2_kg = plan.co2_kg
         self.losses_kwh = float(validation.series.losses_kw.sum()) * case.profiles.step_hours
         self.faults = [*microgrids.failures(plan), *plan.faults, *validation.faults, *filter(None, [plan.stopped])]
 
@@ -154,7 +159,8 @@ class Result:
     @cached_property
     def periods(self) -> pd.DataFrame:
         """period, start, cost; and from the simulator grid_p_kw, grid_q_kvar, losses_kw, v_min_pu, v_max_pu."""
-        series, profiles = self.validation.series, self._case.profiles
+        series = self.validation.series
+        profiles = self._case.profiles
         starts = [profiles.label(t) for t in range(self._plan.periods)] if profiles.times is None else profiles.times
         return pd.DataFrame(
             {
@@ -188,11 +194,15 @@ class Result:
     @cached_property
     def uncontrolled(self) -> Uncontrolled | None:
         """None if the network has no power flow without control, as an island has none."""
-        case, start = self._case, self._case.first_carry.controls
+        case = self._case
+        start = self._case.first_carry.controls
         if any(island.islanded[: self._plan.periods].any() for island in case.islanding.islands):
             return None
         on_voltage = np.array([limit.family == "voltage" for limit in case.limits], dtype=bool)
-        wires, cost, losses_kw, violation_pu = case.feeder.conductors_of_kind("line", "transformer"), 0.0, 0.0, 0.0
+        wires = case.feeder.conductors_of_kind("line", "transformer")
+        cost = 0.0
+        losses_kw = 0.0
+        violation_pu = 0.0
         for first in range(0, self._plan.periods, 96):
             window = case.window(first, min(96, self._plan.periods - first))
             try:
@@ -218,7 +228,8 @@ class Result:
 
     def summary(self) -> dict[str, Any]:
         """The figures of `summary.json`."""
-        validation, idle = self.validation, self.uncontrolled
+        validation = self.validation
+        idle = self.uncontrolled
         return {
             "status": self.status,
             "formulation": self.formulation,

@@ -30,8 +30,10 @@ class ScenarioResult:
     def __init__(
         self, scenarios: Mapping[str, Result], probabilities: Sequence[float], risk: str, confidence: float
     ) -> None:
-        self.scenarios, self._probabilities = dict(scenarios), probabilities
-        self._risk, self._confidence = risk, confidence
+        self.scenarios = dict(scenarios)
+        self._probabilities = probabilities
+        self._risk = risk
+        self._confidence = confidence
         results = list(scenarios.values())
         self.cost, self.co2_kg, self.losses_kwh = (
             float(np.dot(probabilities, [getattr(own, key) for own in results]))
@@ -42,7 +44,8 @@ class ScenarioResult:
         self.faults = [f'Scenario "{name}": {fault}' for name, own in scenarios.items() for fault in own.faults]
         if self.status == PARTIAL:  # all stopped for the same reason
             self.faults = results[0].faults
-        self.formulation, self.seconds = results[0].formulation, results[-1].seconds
+        self.formulation = results[0].formulation
+        self.seconds = results[-1].seconds
 
     def __repr__(self) -> str:
         return f"<ScenarioResult: {self.status}, expected cost {self.cost:.6g}, {len(self.scenarios)} scenarios>"

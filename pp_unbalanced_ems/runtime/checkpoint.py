@@ -63,7 +63,8 @@ class Checkpoint:
         """Whole or not at all. A run is worth more than its checkpoint, so it goes on if this fails."""
         if self._folder is None:
             return
-        partial, arrays = self._folder / f"{name}.{os.getpid()}.partial", dict[str, Any]()
+        partial = self._folder / f"{name}.{os.getpid()}.partial"
+        arrays = dict[str, Any]()
         try:
             head = {"format_version": FORMAT_VERSION, "study": self._digest, "name": name}
             text = json.dumps({**head, "value": _encode(value, arrays)})

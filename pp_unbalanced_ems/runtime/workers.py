@@ -42,7 +42,8 @@ class Workers:
         if count is not None and scheduler is not None:
             raise InputError("Give workers or scheduler, not both: a Dask cluster has its own workers.")
         self._automatic = count is None and scheduler is None and not multiprocessing.current_process().daemon
-        self._seconds_here, self._busy = 0.0, False
+        self._seconds_here = 0.0
+        self._busy = False
         self._pool: Pool | None = None
         if scheduler is not None:
             self._pool = DaskPool(scheduler)
@@ -70,7 +71,8 @@ class Workers:
         told each item's place and answer as soon as that is known. `seconds_each` is a guess until one is timed.
         The items share what is left of a window's clock, if one runs.
         """
-        listed, spent = list(items), 0.0
+        listed = list(items)
+        spent = 0.0
         for k, item in enumerate(listed):
             job = self._job(function, shared, len(listed) - k, spent / k if k else seconds_each)
             if job is not None:
@@ -103,7 +105,8 @@ class Workers:
             _log.info("Staying in one process. %s", error)
             job = None
         if job is None:
-            self._automatic, self._pool = False, None
+            self._automatic = False
+            self._pool = None
         elif self._pool is None:
             self._pool = LocalPool(cpu_count())
         return job
@@ -113,7 +116,9 @@ class Workers:
     ) -> Iterator[Any]:
         pool = self._pool
         assert pool is not None
-        published, sent, losses = pool.publish(job), first, np.zeros(len(items), dtype=int)
+        published = pool.publish(job)
+        sent = first
+        losses = np.zeros(len(items), dtype=int)
         running: dict[Future[bytes], int] = {}
         outcomes: dict[int, tuple[Any, BaseException | None]] = {}
 
@@ -129,7 +134,8 @@ class Workers:
                         sent += 1
                     self._busy = True
                     for future in _first_done(running):
-                        k, (answer, error) = running.pop(future), _outcome(future)
+                        k = running.pop(future)
+                        answer, error = _outcome(future)
                         if error is not None and pool.can_retry(error):
                             losses[k] += 1
                             if losses[k] >= _MOST_LOSSES:

@@ -18,7 +18,8 @@ def bundled_networks() -> dict[str, Path]:
 
 def find_network(name: str | os.PathLike[str], folder: Path = Path()) -> tuple[Path, bool]:
     """The file, and whether it is a bundled one. A file of that name comes first."""
-    path, bundled = folder / Path(str(name).replace("\\", "/")).expanduser(), bundled_networks()
+    path = folder / Path(str(name).replace("\\", "/")).expanduser()
+    bundled = bundled_networks()
     if path.is_file():
         return path.absolute(), False
     if str(name).lower() in bundled:

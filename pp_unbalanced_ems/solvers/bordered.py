@@ -39,7 +39,8 @@ class Bordered(NewtonSystem):
     ) -> None:
         super().__init__(rows[np.flatnonzero(~border)], inequalities - int(border.sum()), curved, bowls)
         self._changing = rows.data[: rows.indptr[curved.stop]]  # a view: the caller updates these entries in place
-        self.is_border, self._border = border[:inequalities], rows[np.flatnonzero(border)]
+        self.is_border = border[:inequalities]
+        self._border = rows[np.flatnonzero(border)]
         self._border.resize(self._border.shape[0], self._size)
 
     def factorise(self, diagonal: RealArray, weights: RealArray) -> None:

@@ -76,7 +76,8 @@ class _NotLinearInTotalError(Exception):
 
 def beyond_convex(model: pyo.Block) -> list[Any]:
     """The constraints and objectives that `compile_model` would refuse."""
-    compiler, refused = _Compiler(""), []
+    compiler = _Compiler("")
+    refused = []
     for part in model.component_data_objects((pyo.Constraint, pyo.Objective), active=True):
         try:
             if part.ctype is pyo.Objective:
@@ -116,7 +117,9 @@ class _Compiler:
         self._variables: list[Any] = []  # by column; None for the stamped ones and the compiler's own
         self._column_of: dict[int, int] = {}
         self._sizes: list[tuple[slice, float]] = []
-        self._rows, self._cone_squares, self._cone_rows = _Rows(), _Rows(), _Rows()
+        self._rows = _Rows()
+        self._cone_squares = _Rows()
+        self._cone_rows = _Rows()
         self._constraints: list[Any] = []
         self._cones: list[Any] = []
         self._row_bounds: list[tuple[float, float]] = []
@@ -178,7 +181,8 @@ class _Compiler:
         cost = sign * np.bincount(np.array(linear[0], int), linear[1], count)
         curvature = 2.0 * np.bincount(np.array(squares[0], int), squares[1], count)
         lower, upper, start, integer, size = self._column_facts(sizes)
-        lower, upper = np.where(lower > -_UNBOUNDED, lower, -np.inf), np.where(upper < _UNBOUNDED, upper, np.inf)
+        lower = np.where(lower > -_UNBOUNDED, lower, -np.inf)
+        upper = np.where(upper < _UNBOUNDED, upper, np.inf)
         scale = np.minimum(np.maximum(np.abs(lower), np.abs(upper)), size)
         scale = np.where(np.isfinite(scale) & (scale > 0), scale, np.maximum(np.abs(start), 1.0))
         row_lower, row_upper = np.array(self._row_bounds).reshape(-1, 2).T
@@ -307,8 +311,11 @@ def _merged(terms: _Terms) -> _Terms:
 
 def _facts(variable: Any, sizes: Mapping[int, float]) -> tuple[float, float, float, bool, float]:
     """Its bounds, its value, whether it is an integer, and the most that its scale may be."""
-    value, (lower, upper) = variable.value or 0.0, variable.bounds
-    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    value = variable.value or 0.0
+    lower, upper = variable.bounds
+    lower = -np.inf if lower is None else lower
+    upper = np.inf if upper is None else upper
     if variable.fixed:  # outside its bounds, the two cross and the program is infeasible
-        lower, upper = max(lower, value), min(upper, value)
+        lower = max(lower, value)
+        upper = min(upper, value)
     return lower, upper, value, variable.is_integer(), sizes.get(id(variable), np.inf)

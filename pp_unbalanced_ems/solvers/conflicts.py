@@ -24,7 +24,8 @@ def find_conflicts(compiled: Compiled, budget: Budget) -> list[Conflict]:
     crossed = np.flatnonzero(program.lower - program.upper > 1e-6 * program.scale)
     if len(crossed):
         return [Conflict(compiled.variables[k], float(program.lower[k] - program.upper[k])) for k in crossed]
-    count, sizes = len(program.row_lower), row_sizes(program.rows, program.scale)
+    count = len(program.row_lower)
+    sizes = row_sizes(program.rows, program.scale)
     entries = np.diff(program.rows.indptr)
     # A row on one variable is a plain demand, such as a final charge; one that joins several is a rule.
     weights = np.where(entries <= 1, 1.0, np.where(program.row_lower == program.row_upper, 1e3, 30.0)) / sizes

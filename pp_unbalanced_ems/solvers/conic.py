@@ -21,8 +21,11 @@ def solve_conic(program: Program) -> tuple[RealArray, RealArray] | None:
     """The solution and the rows' duals; None if it is infeasible. The cones are about `program.centre`."""
     count = len(program.cost)
     equal = program.row_lower == program.row_upper
-    above, below = np.isfinite(program.row_upper) & ~equal, np.isfinite(program.row_lower) & ~equal
-    capped, floored, unit = np.isfinite(program.upper), np.isfinite(program.lower), sp.eye_array(count, format="csr")
+    above = np.isfinite(program.row_upper) & ~equal
+    below = np.isfinite(program.row_lower) & ~equal
+    capped = np.isfinite(program.upper)
+    floored = np.isfinite(program.lower)
+    unit = sp.eye_array(count, format="csr")
     cone_matrix, cone_offset, cone_sizes = _second_order_cones(program)
     parts = [
         (program.rows[equal], program.row_upper[equal]),
@@ -42,7 +45,8 @@ def solve_conic(program: Program) -> tuple[RealArray, RealArray] | None:
     for careful in (False, True):
         check_time()
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
+        settings.verbose = False
+        settings.max_threads = 1
         settings.equilibrate_enable = settings.iterative_refinement_enable = careful
         settings.time_limit = seconds_to_cutoff()
         solver = clarabel.DefaultSolver(hessian, program.cost, matrix, sides, cones, settings)
@@ -52,7 +56,8 @@ def solve_conic(program: Program) -> tuple[RealArray, RealArray] | None:
         if status == "MaxTime":
             raise OutOfTimeError
         if status == "Solved" or (careful and status == "AlmostSolved"):
-            z, duals = np.array(solution.z), np.zeros(len(equal))
+            z = np.array(solution.z)
+            duals = np.zeros(len(equal))
             duals[equal] = z[: ends[0]]
             duals[above] += z[ends[0] : ends[1]]
             duals[below] -= z[ends[1] : ends[2]]
@@ -74,7 +79,9 @@ def _solve_until_abandoned(solver: Any, abandoned: Event) -> Any:
 
 def _hessian(program: Program) -> sp.csc_matrix:
     diagonal = np.arange(len(program.cost))
-    rows, columns, entries = [diagonal], [diagonal], [program.curvature]
+    rows = [diagonal]
+    columns = [diagonal]
+    entries = [program.curvature]
     for bowl in program.bowls:
         first, second = np.nonzero(bowl.columns[:, None] <= bowl.columns)
         rows.append(bowl.columns[first])
@@ -86,11 +93,13 @@ def _hessian(program: Program) -> sp.csc_matrix:
 
 def _second_order_cones(program: Program) -> tuple[sp.csr_array, RealArray, np.ndarray]:
     """Σ a·x² ≤ r as ‖√a·x‖ ≤ √r where r is a constant, else as ‖(√a·x, (r - 1)/2)‖ ≤ (r + 1)/2."""
-    squares, linear = program.cone_squares, program.cone_rows
+    squares = program.cone_squares
+    linear = program.cone_rows
     rotated = np.diff(linear.indptr) > 0
     sizes = np.diff(squares.indptr) + 1 + rotated
     first = np.cumsum(sizes) - sizes
-    owner, linear_owner = row_of_entries(squares), row_of_entries(linear)
+    owner = row_of_entries(squares)
+    linear_owner = row_of_entries(linear)
     square_rows = (first + 1 + rotated - squares.indptr[:-1])[owner] + np.arange(squares.nnz)
     rows = np.concatenate([square_rows, first[linear_owner], first[linear_owner] + 1])
     columns = np.concatenate([squares.indices, linear.indices, linear.indices])

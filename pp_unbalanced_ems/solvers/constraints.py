@@ -13,16 +13,20 @@ class Constraints:
     def __init__(self, program: Program) -> None:
         equal = program.row_lower == program.row_upper
         above, below = (np.flatnonzero(np.isfinite(side) & ~equal) for side in (program.row_upper, program.row_lower))
-        capped, floored = np.flatnonzero(np.isfinite(program.upper)), np.flatnonzero(np.isfinite(program.lower))
+        capped = np.flatnonzero(np.isfinite(program.upper))
+        floored = np.flatnonzero(np.isfinite(program.lower))
         self.source = np.concatenate([above, below, np.flatnonzero(equal)])  # the program's rows, which come last
         self.signs = np.repeat([1.0, -1.0, 1.0], [len(above), len(below), equal.sum()])
         linear = program.rows[self.source]
         linear.data *= np.repeat(self.signs, np.diff(linear.indptr))
 
-        squares, centre = program.cone_squares, program.centre
+        squares = program.cone_squares
+        centre = program.centre
         cones = (squares + 1j * program.cone_rows).tocsr()  # one pattern for both
-        self.curved, self._squares = slice(0, cones.shape[0]), cones.data.real.copy()
-        self._columns, self._cone = cones.indices, row_of_entries(cones)
+        self.curved = slice(0, cones.shape[0])
+        self._squares = cones.data.real.copy()
+        self._columns = cones.indices
+        self._cone = row_of_entries(cones)
         self._slopes = cones.data.imag - 2 * self._squares * centre[self._columns]
         bounds = len(capped) + len(floored)
         self.rows = sp.csr_array(
@@ -45,7 +49,8 @@ class Constraints:
             ]
         )
         self.inequalities = self.rows.shape[0] - int(equal.sum())
-        self.bounds, self._floored = slice(cones.shape[0], cones.shape[0] + bounds), floored
+        self.bounds = slice(cones.shape[0], cones.shape[0] + bounds)
+        self._floored = floored
 
     def bend(self, step: RealArray) -> RealArray:
         """By how much more than its linearisation each cone's value rises over this step."""

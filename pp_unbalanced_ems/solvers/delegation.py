@@ -26,7 +26,8 @@ _HANDOVER = 4.0  # how long Pyomo takes to pass a model to a solver, against the
 class Delegate:
     def __init__(self, solver: Solver) -> None:
         assert solver.name is not None
-        self.solver, self.used = NamedSolver(solver.name, solver.options), False
+        self.solver = NamedSolver(solver.name, solver.options)
+        self.used = False
         self.solver.warn_of_unknown_limits(solver.time_limit_s is not None, solver.mip_gap is not None)
 
     def solve(self, program: Program, budget: Budget | None = None) -> Answer | None:
@@ -36,7 +37,8 @@ class Delegate:
             return None
         integer = program.integer & (budget is not None)
         scale = np.where(integer, 1.0, program.scale)
-        row_scale, cost_scale = row_sizes(program.rows, scale), program.cost_scale / 100
+        row_scale = row_sizes(program.rows, scale)
+        cost_scale = program.cost_scale / 100
         started = time.monotonic()
         model = _as_pyomo(program, integer, scale, row_scale, cost_scale)
         handover_s = _HANDOVER * (time.monotonic() - started)
@@ -61,7 +63,8 @@ class Delegate:
             if not budget.seconds_left:
                 raise OutOfTimeError
             raise SolveError(f'The solver "{self.solver.name}" found no solution: {outcome.message}.')
-        duals, objective = np.zeros(len(row_scale)), program.objective(x)
+        duals = np.zeros(len(row_scale))
+        objective = program.objective(x)
         if not integer.any():
             duals[list(model.rows)] = [-model.dual.get(row, 0.0) for row in model.rows.values()]
         bound = outcome.bound * cost_scale
@@ -105,8 +108,11 @@ def delegate_for(program: Program, integers: bool) -> Delegate | None:
 
 def linear_expressions(matrix: sp.csr_array, variables: Sequence[Any]) -> list[Any]:
     """One for each row. A column beyond the variables holds the constants."""
-    columns, entries, starts = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
-    count, expressions = len(variables), []
+    columns = matrix.indices.tolist()
+    entries = matrix.data.tolist()
+    starts = matrix.indptr.tolist()
+    count = len(variables)
+    expressions = []
     for first, end in pairwise(starts):
         used = [k for k in range(first, end) if columns[k] < count and entries[k]]
         constant = sum(entries[k] for k in range(first, end) if columns[k] == count)
@@ -118,7 +124,8 @@ def linear_expressions(matrix: sp.csr_array, variables: Sequence[Any]) -> list[A
 def _as_pyomo(program: Program, integer: np.ndarray, scale: Any, row_scale: Any, cost_scale: float) -> Any:
     """In variables, rows and costs near one."""
     program = replace(program, upper=np.maximum(program.lower, program.upper))
-    model, stretch = pyo.ConcreteModel(), sp.diags_array(scale)
+    model = pyo.ConcreteModel()
+    stretch = sp.diags_array(scale)
     start = np.clip(np.where(integer, np.round(program.centre), program.centre), program.lower, program.upper) / scale
     model.x = pyo.Var(
         range(len(scale)),
@@ -128,7 +135,8 @@ def _as_pyomo(program: Program, integer: np.ndarray, scale: Any, row_scale: Any,
     )
     x = list(model.x.values())
     bodies = linear_expressions((sp.diags_array(1 / row_scale) @ program.rows @ stretch).tocsr(), x)
-    lower, upper = (program.row_lower / row_scale).tolist(), (program.row_upper / row_scale).tolist()
+    lower = (program.row_lower / row_scale).tolist()
+    upper = (program.row_upper / row_scale).tolist()
     rows = {
         k: body == upper[k] if lower[k] == upper[k] else (lower[k], body, upper[k])
         for k, body in enumerate(bodies)
@@ -145,11 +153,13 @@ def _as_pyomo(program: Program, integer: np.ndarray, scale: Any, row_scale: Any,
         cones[k] = cones[k] + entry * x[column] ** 2
     model.cones = pyo.Constraint(range(len(cones)), rule=lambda _, k: cones[k] <= program.cone_upper[k] / sizes[k])
 
-    cost, offset = program.cost.copy(), program.offset
+    cost = program.cost.copy()
+    offset = program.offset
     bends = [program.curvature[k] * scale[k] ** 2 / 2 * x[k] ** 2 for k in np.flatnonzero(program.curvature)]
     for bowl in program.bowls:
         check_time()
-        centre, sizes = program.centre[bowl.columns], scale[bowl.columns]
+        centre = program.centre[bowl.columns]
+        sizes = scale[bowl.columns]
         cost[bowl.columns] -= bowl.matrix @ centre
         offset += centre @ bowl.matrix @ centre / 2
         half = sp.coo_array((np.triu(bowl.matrix) - np.diag(bowl.matrix.diagonal()) / 2) * np.outer(sizes, sizes))

@@ -20,7 +20,8 @@ def dive(program: Program, start: Answer, periods: Periods, allowance: float, bu
     A chain over time, such as one unit's commitment, is rounded at one threshold, which tends to keep its timers and
     adds few operations. Each pass takes one integer in every period, the one that moves the most.
     """
-    chains, answer = periods.chains(), start
+    chains = periods.chains()
+    answer = start
     weights = (1 / row_sizes(program.rows, program.scale)) @ abs(program.rows)
     for _ in range(_MOST_PASSES):
         guess, unsettled = rounded(program, answer.x)
@@ -45,7 +46,8 @@ def dive(program: Program, start: Answer, periods: Periods, allowance: float, bu
 
 def _next(unsettled: IntArray, chains: IntArray, period: IntArray, weights: RealArray, program: Program) -> IntArray:
     """The integers of the weightiest chains whose unsettled ones share no period."""
-    taken, busy = [], set[int]()
+    taken = []
+    busy = set[int]()
     for chain in dict.fromkeys(chains[unsettled[np.argsort(-weights[unsettled], kind="stable")]].tolist()):
         periods = set(period[unsettled[chains[unsettled] == chain]].tolist()) - {-1}
         if not periods & busy:

@@ -45,15 +45,21 @@ def solve_linear(
     if (delegate := delegate_for(program, integers=True)) is not None:
         return delegate.solve(program, budget)
     scale = np.where(program.integer, 1.0, program.scale)
-    row_scale, cost_scale = row_sizes(program.rows, scale), program.cost_scale / 100
+    row_scale = row_sizes(program.rows, scale)
+    cost_scale = program.cost_scale / 100
     rows = sp.diags_array(1 / row_scale) @ program.rows @ sp.diags_array(scale)
     lp = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = rows.shape
-    lp.col_cost_, lp.offset_ = program.cost * scale / cost_scale, program.offset / cost_scale
-    lp.col_lower_, lp.col_upper_ = program.lower / scale, program.upper / scale
-    lp.row_lower_, lp.row_upper_ = program.row_lower / row_scale, program.row_upper / row_scale
+    lp.col_cost_ = program.cost * scale / cost_scale
+    lp.offset_ = program.offset / cost_scale
+    lp.col_lower_ = program.lower / scale
+    lp.col_upper_ = program.upper / scale
+    lp.row_lower_ = program.row_lower / row_scale
+    lp.row_upper_ = program.row_upper / row_scale
     by_column = rows.tocsc()
-    lp.a_matrix_.start_, lp.a_matrix_.index_, lp.a_matrix_.value_ = by_column.indptr, by_column.indices, by_column.data
+    lp.a_matrix_.start_ = by_column.indptr
+    lp.a_matrix_.index_ = by_column.indices
+    lp.a_matrix_.value_ = by_column.data
     mixed = bool(program.integer.any())
     if mixed:
         kinds = (highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger)
@@ -73,7 +79,8 @@ def solve_linear(
         highs.setSolution(known)
     run_in_thread(partial(_run, highs, budget, mixed))
 
-    status, info = highs.getModelStatus(), highs.getInfo()
+    status = highs.getModelStatus()
+    info = highs.getInfo()
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
         return None
     if start is not None and mixed and info.primal_solution_status != highspy.kSolutionStatusFeasible:
@@ -82,7 +89,8 @@ def solve_linear(
         if status == _Status.kTimeLimit:
             raise OutOfTimeError
         raise SolveError(f"The solver HiGHS found no solution: {highs.modelStatusToString(status).lower()}.")
-    solution, objective = highs.getSolution(), info.objective_function_value * cost_scale
+    solution = highs.getSolution()
+    objective = info.objective_function_value * cost_scale
     x = np.array(solution.col_value) * scale
     x[program.integer] = np.round(x[program.integer])
     duals = np.zeros(len(row_scale)) if mixed else -np.array(solution.row_dual) * cost_scale / row_scale

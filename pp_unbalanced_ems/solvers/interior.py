@@ -17,7 +17,8 @@ _PRIMAL_TOLERANCE = 1e-9
 _DUAL_TOLERANCE = 1e-8
 _GAP_TOLERANCE = 1e-8  # for each period
 _SOFTNESS = 1e-11  # keeps the weight of a binding row finite
-_FIRST_SLACK, _FIRST_PRODUCT = 0.2, 3e-3
+_FIRST_SLACK = 0.2
+_FIRST_PRODUCT = 3e-3
 
 
 def solve_interior(program: Program) -> tuple[RealArray, RealArray] | None:
@@ -35,15 +36,18 @@ def solve_interior(program: Program) -> tuple[RealArray, RealArray] | None:
 
 
 def _follow_path(program: Program, constraints: Constraints) -> tuple[RealArray, RealArray]:
-    m, n = constraints.inequalities, len(program.cost)
+    m = constraints.inequalities
+    n = len(program.cost)
     system = newton_system(constraints.rows, m, constraints.curved, program.bowls)
     border = np.flatnonzero(system.is_border if isinstance(system, Bordered) else [])
-    x, (slack, duals) = np.zeros(n), _first_slacks_and_duals(program, constraints)
+    x = np.zeros(n)
+    slack, duals = _first_slacks_and_duals(program, constraints)
 
     def direction(primal: RealArray, centring: RealArray) -> tuple[RealArray, RealArray, RealArray]:
         pushed = np.zeros(len(duals))
         pushed[:m] = weights * (primal[:m] - centring / duals[:m])
-        on_border, pushed[border] = pushed[border], 0.0
+        on_border = pushed[border]
+        pushed[border] = 0.0
         side = np.append(-dual_error - constraints.transposed @ pushed, -primal[m:])
         if isinstance(system, Bordered):
             solved, on_border = system.step(side, on_border)
@@ -61,7 +65,8 @@ def _follow_path(program: Program, constraints: Constraints) -> tuple[RealArray,
         slack[inside] = -primal_error[inside]
         primal_error[:m] += slack
         dual_error = program.cost + program.curvature * x + system.curvature_times(x) + constraints.transposed @ duals
-        products, size = slack * duals[:m], max(1.0, np.abs(duals).max() / 10)
+        products = slack * duals[:m]
+        size = max(1.0, np.abs(duals).max() / 10)
         gap = products.sum()
         if (
             np.abs(primal_error).max() <= _PRIMAL_TOLERANCE
@@ -76,18 +81,23 @@ def _follow_path(program: Program, constraints: Constraints) -> tuple[RealArray,
         system.factorise(program.curvature + constraints.curvature(duals), weights)
 
         dx, d_duals, d_slack = direction(primal_error, products)
-        primal_step, dual_step = _reach(slack, d_slack), _reach(duals[:m], d_duals[:m])
+        primal_step = _reach(slack, d_slack)
+        dual_step = _reach(duals[:m], d_duals[:m])
         reached = (slack + primal_step * d_slack) @ (duals[:m] + dual_step * d_duals[:m])
         target = max((reached / gap) ** 3 * gap, _GAP_TOLERANCE * len(program.bowls) / 10) / m
         second_order = min(primal_step, dual_step) * d_slack * d_duals[:m]
         dx, d_duals, d_slack = direction(primal_error, products + second_order - target)
-        primal_step, dual_step = _reach(slack, d_slack / 0.995), _reach(duals[:m], d_duals[:m] / 0.995)
-        x, slack, duals = x + primal_step * dx, slack + primal_step * d_slack, duals + dual_step * d_duals
+        primal_step = _reach(slack, d_slack / 0.995)
+        dual_step = _reach(duals[:m], d_duals[:m] / 0.995)
+        x = x + primal_step * dx
+        slack = slack + primal_step * d_slack
+        duals = duals + dual_step * d_duals
     raise UnsuitableError
 
 
 def _first_slacks_and_duals(program: Program, constraints: Constraints) -> tuple[RealArray, RealArray]:
-    rows, m = constraints.rows, constraints.inequalities
+    rows = constraints.rows
+    m = constraints.inequalities
     slack = np.maximum(-constraints.linearise(np.zeros(len(program.cost)))[:m], _FIRST_SLACK)
     duals = np.append(_FIRST_PRODUCT / slack, np.zeros(rows.shape[0] - m))
     # A penalty is far above the other costs, so the dual of its variable's bound meets it from the start.
@@ -95,7 +105,8 @@ def _first_slacks_and_duals(program: Program, constraints: Constraints) -> tuple
     pressure = -program.cost[rows.indices[first]] * rows.data[first] * (np.diff(rows.indptr)[:m] == 1)
     pressure[constraints.curved] = 0
     pressed = np.flatnonzero(pressure > 1)
-    duals[pressed], slack[pressed] = pressure[pressed], _FIRST_PRODUCT / pressure[pressed]
+    duals[pressed] = pressure[pressed]
+    slack[pressed] = _FIRST_PRODUCT / pressure[pressed]
     return slack, duals
 
 

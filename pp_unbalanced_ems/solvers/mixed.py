@@ -69,8 +69,12 @@ class _Choices:
     """The choices of a program's integers that have been priced, and a bound on all others."""
 
     def __init__(self, program: Program, relaxed: Answer, budget: Budget, allowance: float) -> None:
-        self.program, self.relaxed, self.budget, self.allowance = program, relaxed, budget, allowance
-        self.bound, self.impossible = relaxed.objective, False
+        self.program = program
+        self.relaxed = relaxed
+        self.budget = budget
+        self.allowance = allowance
+        self.bound = relaxed.objective
+        self.impossible = False
         self.best: Answer | None = None
         self._whole = np.flatnonzero(program.integer)
         self._tried: dict[bytes, Answer | None] = {}
@@ -102,12 +106,15 @@ class _Choices:
             limited = start is not None and not self.budget.insists
             nodes = max(int(_PATIENCE / max(outer.program.rows.nnz, 1) / (1 + done)), 50) if limited else None
             # Half of the gap is left for what the tangents miss.
-            gap, halved = self.allowance / 2, replace(self.budget, mip_gap=self.budget.mip_gap / 2)
+            gap = self.allowance / 2
+            halved = replace(self.budget, mip_gap=self.budget.mip_gap / 2)
             master = solve_linear(outer.program, halved, start, gap, nodes, lean)
             if master is None:
                 self.impossible = True
                 return
-            x, self.bound, before = master.x[: len(self.program.cost)], max(self.bound, master.bound), len(self._tried)
+            x = master.x[: len(self.program.cost)]
+            self.bound = max(self.bound, master.bound)
+            before = len(self._tried)
             answer = self.attempt(x)
             gave_up = answer is not None and master.objective - master.bound > 2 * gap
             if self.done or gave_up:
@@ -120,7 +127,8 @@ class _Choices:
 
 
 def _search_without_tree(choices: _Choices, unsettled: BoolArray) -> None:
-    program, periods = choices.program, Periods(choices.program)
+    program = choices.program
+    periods = Periods(choices.program)
     chains = periods.chains()
     controls = np.zeros(len(chains), dtype=bool)
     for bowl in program.bowls:
@@ -144,7 +152,8 @@ def _search_without_tree(choices: _Choices, unsettled: BoolArray) -> None:
 
 def _solve_periods(choices: _Choices, periods: Periods, unsettled: BoolArray) -> RealArray:
     """Raises the bound, and returns each period's own best point; NaN where there is none."""
-    x, gain = np.full(len(unsettled), np.nan), 0.0
+    x = np.full(len(unsettled), np.nan)
+    gain = 0.0
     parts = periods.split(choices.relaxed, unsettled)
     for part in parts:
         if not choices.budget.seconds_left:
@@ -156,7 +165,8 @@ def _solve_periods(choices: _Choices, periods: Periods, unsettled: BoolArray) ->
         except SolveError:
             continue  # the period keeps the relaxation's bound
         if own.best is not None:
-            x[part.columns], gain = own.best.x, gain + min(own.bound, own.best.objective)
+            x[part.columns] = own.best.x
+            gain = gain + min(own.bound, own.best.objective)
     choices.bound = max(choices.bound, choices.relaxed.objective + gain)
     _log.debug("integers, after %d periods apart: %s", len(parts), choices)
     return x

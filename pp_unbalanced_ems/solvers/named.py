@@ -56,7 +56,8 @@ class NamedSolver:
     """Raises `InputError` if it is not installed."""
 
     def __init__(self, name: str, options: Mapping[str, Any] = {}) -> None:
-        self.name, self._options = name, dict(options)
+        self.name = name
+        self._options = dict(options)
         self.family = next((family for family in _FAMILIES if family in name), None)
         self._facts = _FAMILIES.get(self.family or "", _Family())
         self._solver = _find(name)

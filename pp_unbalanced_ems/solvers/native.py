@@ -21,7 +21,8 @@ def run_in_thread(call: Callable[[Event], Answer]) -> Answer:
 
     The call should return soon after the event is set.
     """
-    abandoned, outcome = Event(), Future[Answer]()
+    abandoned = Event()
+    outcome = Future[Answer]()
 
     def run() -> None:
         try:
@@ -45,7 +46,8 @@ def run_program(solver: Any, on_output: Callable[[str], object] | None, command:
 
     `on_output` is told what the program has printed since it was last told.
     """
-    started, told = time.monotonic(), 0
+    started = time.monotonic()
+    told = 0
     script = command.script.encode() if command.get("script") else None
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     with subprocess.Popen(command.cmd, env=command.env, cwd=command.get("cwd"), **pipes) as child:
@@ -55,7 +57,8 @@ def run_program(solver: Any, on_output: Callable[[str], object] | None, command:
                 try:
                     printed = child.communicate(script, _POLL_S)[0]
                 except subprocess.TimeoutExpired as pending:
-                    script, printed = None, pending.output or b""
+                    script = None
+                    printed = pending.output or b""
                 if on_output is not None and len(printed) > told:
                     on_output(printed[told:].decode(errors="replace"))
                     told = len(printed)

@@ -27,8 +27,11 @@ class NewtonSystem:
     """[[H + Jᵀ·D·J, Eᵀ], [E, 0]], where `rows` holds J and then E. The entries of `curved` rows may change."""
 
     def __init__(self, rows: sp.csr_array, inequalities: int, curved: slice, bowls: Sequence[Bowl]) -> None:
-        self._rows, self._inequalities, count = rows, inequalities, rows.shape[1]
-        self._count, self._size = count, count + rows.shape[0] - inequalities
+        self._rows = rows
+        self._inequalities = inequalities
+        count = rows.shape[1]
+        self._count = count
+        self._size = count + rows.shape[0] - inequalities
         self._owner = row_of_entries(rows)
         block = np.full(self._size, -1)  # of each unknown: the variables, then the equations' duals
         for k, bowl in enumerate(bowls):
@@ -40,7 +43,8 @@ class NewtonSystem:
         leaves = ~long & ((lowest != highest) | (np.arange(len(long)) >= inequalities))
         inner[rows.indices[leaves[self._owner]]] = False
 
-        self._blocks, self._block = len(bowls), block
+        self._blocks = len(bowls)
+        self._block = block
         self._slot = np.zeros(self._size, dtype=int)
         self._inner = self._number(inner, 0)
         self._width = self._inner.shape[1]
@@ -62,7 +66,8 @@ class NewtonSystem:
 
     def factorise(self, diagonal: RealArray, weights: RealArray) -> None:
         """`diagonal` is added to H, and `weights` is D."""
-        data, width = self._rows.data, self._width
+        data = self._rows.data
+        width = self._width
         entries = np.append(
             weights[self._pair_row] * data[self._first] * data[self._second], diagonal + _REGULARISATION
         )
@@ -70,7 +75,8 @@ class NewtonSystem:
         dense = np.matmul(scaled.transpose(0, 2, 1), scaled)
         dense += self._constant
         dense.ravel()[self._dense_slots] += np.bincount(self._dense_slot, entries[self._to_dense])
-        self._factors, self._solved_edges = [], np.empty((self._blocks, self._side - width, width))
+        self._factors = []
+        self._solved_edges = np.empty((self._blocks, self._side - width, width))
         for k in range(self._blocks if width else 0):
             factor, failed = dpotrf(dense[k, :width, :width].T, lower=True, clean=False)
             if failed:
@@ -108,7 +114,8 @@ class NewtonSystem:
 
     def _claim_long_rows(self, block: IntArray, curved: slice) -> np.ndarray:
         """Give each long row, with its other variables and its dual, to the one block that it is in."""
-        rows, owner = self._rows, self._owner
+        rows = self._rows
+        owner = self._owner
         of_entry = block[rows.indices]
         self._row_block = self._span(of_entry)[1]
         long = np.bincount(owner, of_entry >= 0, rows.shape[0]) >= _LONG_ROW
@@ -129,7 +136,9 @@ class NewtonSystem:
         return table
 
     def _lay_out_dense(self, bowls: Sequence[Bowl], long: np.ndarray) -> None:
-        rows, owner, slot = self._rows, self._owner, self._slot
+        rows = self._rows
+        owner = self._owner
+        slot = self._slot
         self._hessians = np.zeros((self._blocks, self._side, self._side))
         for k, bowl in enumerate(bowls):
             self._hessians[k][slot[bowl.columns][:, None], slot[bowl.columns]] = bowl.matrix
@@ -137,18 +146,22 @@ class NewtonSystem:
         blocks, padding = np.nonzero(self._inner == self._size)
         self._constant[blocks, padding, padding] = 1.0
         at = np.flatnonzero(long[owner] & (owner >= self._inequalities))
-        blocks, duals = self._row_block[owner[at]], slot[owner[at] - self._inequalities + self._count]
+        blocks = self._row_block[owner[at]]
+        duals = slot[owner[at] - self._inequalities + self._count]
         self._constant[blocks, duals, slot[rows.indices[at]]] = rows.data[at]
         self._constant[blocks, slot[rows.indices[at]], duals] = rows.data[at]
 
-        members, place = np.flatnonzero(long[: self._inequalities]), np.zeros(len(long), dtype=int)
+        members = np.flatnonzero(long[: self._inequalities])
+        place = np.zeros(len(long), dtype=int)
         self._long_rows, place[members] = _by_group(members, self._row_block[members], self._blocks, self._inequalities)
         self._long = np.zeros((*self._long_rows.shape, self._side))
         at = np.flatnonzero(long[owner] & (owner < self._inequalities))
         self._long[self._row_block[owner[at]], place[owner[at]], slot[rows.indices[at]]] = rows.data[at]
 
     def _lay_out_sparse(self, long: np.ndarray, inner: np.ndarray) -> None:
-        rows, owner, lengths = self._rows, self._owner, np.diff(self._rows.indptr)
+        rows = self._rows
+        owner = self._owner
+        lengths = np.diff(self._rows.indptr)
         at = np.flatnonzero(~long[owner] & (owner < self._inequalities))
         partners = lengths[owner[at]]
         if partners.sum() > _MOST_PAIRS:
@@ -158,12 +171,14 @@ class NewtonSystem:
         within = np.arange(len(self._first)) - np.repeat(np.cumsum(partners) - partners, partners)
         self._second = rows.indptr[self._pair_row] + within
         i, j = (np.append(rows.indices[entries], np.arange(self._count)) for entries in (self._first, self._second))
-        self._to_dense, self._to_sparse = np.flatnonzero(inner[i] | inner[j]), np.flatnonzero(~inner[i] & ~inner[j])
+        self._to_dense = np.flatnonzero(inner[i] | inner[j])
+        self._to_sparse = np.flatnonzero(~inner[i] & ~inner[j])
         flat = ((self._block[i] * self._side + self._slot[i]) * self._side + self._slot[j])[self._to_dense]
         self._dense_slots, self._dense_slot = np.unique(flat, return_inverse=True)
 
         at = np.flatnonzero(~long[owner] & (owner >= self._inequalities))
-        duals, all_duals = owner[at] - self._inequalities + self._count, np.arange(self._count, self._size)
+        duals = owner[at] - self._inequalities + self._count
+        all_duals = np.arange(self._count, self._size)
         edges = self._edges.shape[1]
         down = [i[self._to_sparse], np.repeat(self._edges, edges, axis=1).ravel(), duals, rows.indices[at], all_duals]
         along = [j[self._to_sparse], np.tile(self._edges, edges).ravel(), rows.indices[at], duals, all_duals]
@@ -174,7 +189,8 @@ class NewtonSystem:
 
 def _by_group(members: IntArray, groups: IntArray, count: int, padding: int) -> tuple[IntArray, IntArray]:
     """A (count, most) table of the members by group, and each member's place in its row."""
-    order, sizes = np.argsort(groups, kind="stable"), np.bincount(groups, minlength=count)
+    order = np.argsort(groups, kind="stable")
+    sizes = np.bincount(groups, minlength=count)
     places = np.empty(len(members), dtype=int)
     places[order] = np.arange(len(members)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     table = np.full((count, sizes.max(initial=0)), padding)

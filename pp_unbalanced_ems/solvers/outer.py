@@ -21,7 +21,8 @@ class OuterApproximation:
         self._source = program
         count = len(program.cost)
         reach = np.where(program.upper > program.lower, np.minimum(program.upper - program.lower, program.scale), 0)
-        leading, self._rests = [sp.csr_array((0, count))], []
+        leading = [sp.csr_array((0, count))]
+        self._rests = []
         for bowl in program.bowls:
             check_time()
             sizes = reach[bowl.columns]
@@ -32,7 +33,8 @@ class OuterApproximation:
             self._rests.append(bowl.matrix * np.outer(sizes > 0, sizes > 0) - forms.T @ forms)
         self._forms = sp.vstack(leading, format="csr")
         spans = np.sqrt(self._forms.power(2) @ reach**2)
-        added, curved = len(spans), np.flatnonzero(program.curvature)
+        added = len(spans)
+        curved = np.flatnonzero(program.curvature)
 
         # Each square is ½·weight·x[column]², about zero.
         self._columns = np.append(curved, count + np.arange(added))
@@ -63,7 +65,8 @@ class OuterApproximation:
 
     def touch(self, x: RealArray) -> None:
         """Add tangents that make the two programs agree at x."""
-        source, width = self._source, len(self.program.cost)
+        source = self._source
+        width = len(self.program.cost)
         self._touch_squares(self.lifted(x)[self._columns])
         for k, (bowl, rest) in enumerate(self._bowls()):
             step = (x - source.centre)[bowl.columns]
@@ -91,7 +94,8 @@ class OuterApproximation:
 
     def _touch_cones(self, at: RealArray, cones: IntArray) -> None:
         """`at` has a value for each entry of the cones' squares. A disc is touched where the ray to it leaves."""
-        source, squares = self._source, self._source.cone_squares
+        source = self._source
+        squares = self._source.cone_squares
         owner = row_of_entries(squares)
         used = np.bincount(owner, squares.data * at**2, squares.shape[0])
         plain = (np.diff(source.cone_rows.indptr) == 0) & (used > 0)
@@ -101,11 +105,13 @@ class OuterApproximation:
 
     def _surround_discs(self) -> None:
         """A polygon about each disc, finest near the centre's direction, without the sides that bounds cut off."""
-        source, squares = self._source, self._source.cone_squares
+        source = self._source
+        squares = self._source.cone_squares
         is_disc = (np.diff(squares.indptr) == 2) & (np.diff(source.cone_rows.indptr) == 0) & (source.cone_upper > 0)
         discs = np.flatnonzero(is_disc)
         entries = squares.indptr[discs] + np.arange(2)[:, None]
-        columns, radii = squares.indices[entries], np.sqrt(source.cone_upper[discs] / squares.data[entries])
+        columns = squares.indices[entries]
+        radii = np.sqrt(source.cone_upper[discs] / squares.data[entries])
         lower, upper, centre = (part[columns] / radii for part in (source.lower, source.upper, source.centre))
         for turn in _FIRST_TURNS:
             angle = np.arctan2(centre[1], centre[0]) + turn

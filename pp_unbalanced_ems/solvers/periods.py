@@ -14,7 +14,9 @@ from ..feeder.arrays import BoolArray, IntArray
 from .presolve import tight_bounds
 from .program import Answer, Bowl, Program, row_of_entries
 
-_NO_PERIOD, _JOINS, _EMPTY = -1, -2, -3
+_NO_PERIOD = -1
+_JOINS = -2
+_EMPTY = -3
 
 
 @dataclass(frozen=True)
@@ -65,10 +67,14 @@ class Periods:
         return [self._part(priced, relaxed, t) for t in periods[periods >= 0].tolist()]
 
     def _part(self, program: Program, relaxed: Answer, t: int) -> Part:
-        columns, bowl = np.flatnonzero(self.of_columns == t), program.bowls[t]
-        rows, cones = np.flatnonzero((self._of_rows == t) & ~self.absorbed), np.flatnonzero(self._of_cones == t)
+        columns = np.flatnonzero(self.of_columns == t)
+        bowl = program.bowls[t]
+        rows = np.flatnonzero((self._of_rows == t) & ~self.absorbed)
+        cones = np.flatnonzero(self._of_cones == t)
         others = np.where(self.of_columns == t, 0.0, relaxed.x)  # those that its rows hold are fixed
-        matrix, squares, linear = program.rows[rows], program.cone_squares[cones], program.cone_rows[cones]
+        matrix = program.rows[rows]
+        squares = program.cone_squares[cones]
+        linear = program.cone_rows[cones]
         own = Program(
             cost=program.cost[columns],
             curvature=program.curvature[columns],
@@ -97,8 +103,10 @@ class Periods:
 
 def period_range_by_row(rows: sp.csr_array, counted: BoolArray, period: IntArray) -> tuple[IntArray, IntArray]:
     """The first and the last period among each row's `counted` entries."""
-    owner, periods = row_of_entries(rows)[counted], period[rows.indices[counted]]
-    first, last = np.full(rows.shape[0], len(period)), np.full(rows.shape[0], _EMPTY)
+    owner = row_of_entries(rows)[counted]
+    periods = period[rows.indices[counted]]
+    first = np.full(rows.shape[0], len(period))
+    last = np.full(rows.shape[0], _EMPTY)
     np.minimum.at(first, owner, periods)
     np.maximum.at(last, owner, periods)
     return first, last
@@ -106,7 +114,8 @@ def period_range_by_row(rows: sp.csr_array, counted: BoolArray, period: IntArray
 
 def spread_periods(seeds: IntArray, rows: sp.csr_array) -> IntArray:
     """A row within one period passes that on to its other variables. Negative stands for a period that is not known."""
-    period, owner = seeds.copy(), row_of_entries(rows)
+    period = seeds.copy()
+    owner = row_of_entries(rows)
     while True:
         known = period[rows.indices] >= 0
         first, last = period_range_by_row(rows, known, period)

@@ -18,8 +18,10 @@ def with_chords(program: Program, columns: IntArray, centre: RealArray, weight: 
     `knots` is (knots,) or (columns, knots), and rises from 0. The last chord goes on without end.
     """
     knots = np.broadcast_to(knots, (len(columns), knots.shape[-1]))
-    widths, slopes = np.diff(knots), weight[:, None] * (knots[:, 1:] + knots[:, :-1]) / 2
-    first, count = len(program.cost), widths.size
+    widths = np.diff(knots)
+    slopes = weight[:, None] * (knots[:, 1:] + knots[:, :-1]) / 2
+    first = len(program.cost)
+    count = widths.size
     longer = program.with_variables(np.tile(slopes.ravel(), 2), np.tile(widths.ravel(), 2))
     widths[:, -1] = np.inf
     longer = replace(longer, upper=np.concatenate([program.upper, widths.ravel(), widths.ravel()]))
@@ -35,7 +37,8 @@ def linearised(program: Program) -> Program:
     columns = np.flatnonzero((program.curvature > 0) & np.isfinite(program.lower) & np.isfinite(program.upper))
     if not len(columns):
         return program
-    weight, curvature = program.curvature[columns], program.curvature.copy()
+    weight = program.curvature[columns]
+    curvature = program.curvature.copy()
     curvature[columns] = 0
     knots = np.outer(program.scale[columns], np.linspace(0, 1, _CHORDS + 1))
     return with_chords(replace(program, curvature=curvature), columns, np.zeros(len(columns)), weight, knots)
@@ -48,7 +51,8 @@ def is_linear(program: Program) -> bool:
 def _with_polygons(program: Program) -> Program:
     squares = program.cone_squares
     is_disc = (np.diff(squares.indptr) == 2) & (np.diff(program.cone_rows.indptr) == 0) & (program.cone_upper >= 0)
-    discs, others = np.flatnonzero(is_disc), np.flatnonzero(~is_disc)
+    discs = np.flatnonzero(is_disc)
+    others = np.flatnonzero(~is_disc)
     entries = squares.indptr[discs][:, None] + np.arange(2)  # (discs, 2)
     angles = (np.arange(_SIDES) + 0.5) * 2 * np.pi / _SIDES
     normals = np.sqrt(squares.data[entries])[:, None] * np.column_stack([np.cos(angles), np.sin(angles)])

@@ -23,7 +23,8 @@ class Reduced:
     row_scale: RealArray
 
     def answer(self, z: RealArray, duals: RealArray) -> Answer:
-        x, all_duals = self.origin.copy(), np.zeros(len(self.original.row_lower))
+        x = self.origin.copy()
+        all_duals = np.zeros(len(self.original.row_lower))
         x[self.free] += self.original.scale[self.free] * np.clip(z, self.program.lower, self.program.upper)
         all_duals[self.kept_rows] = duals * self.original.cost_scale / self.row_scale
         return Answer(x, all_duals, self.original.objective(x))
@@ -36,8 +37,10 @@ def reduce(program: Program) -> Reduced | None:
         return None
     lower, upper, absorbed = bounds
     is_free = upper > lower
-    free, origin = np.flatnonzero(is_free), np.where(is_free, program.centre, lower)
-    scale, position = program.scale[free], np.cumsum(is_free) - 1
+    free = np.flatnonzero(is_free)
+    origin = np.where(is_free, program.centre, lower)
+    scale = program.scale[free]
+    position = np.cumsum(is_free) - 1
 
     def restricted(matrix: sp.csr_array, factors: RealArray) -> sp.csr_array:
         part = matrix[:, free]
@@ -45,8 +48,10 @@ def reduce(program: Program) -> Reduced | None:
         part.eliminate_zeros()
         return part
 
-    rows, activity = restricted(program.rows, scale), program.rows @ origin
-    row_lower, row_upper = program.row_lower - activity, program.row_upper - activity
+    rows = restricted(program.rows, scale)
+    activity = program.rows @ origin
+    row_lower = program.row_lower - activity
+    row_upper = program.row_upper - activity
     empty = np.diff(rows.indptr) == 0
     if (np.maximum(row_lower, -row_upper) > 10 * _TOLERANCE * row_sizes(program.rows, program.scale))[empty].any():
         return None
@@ -57,7 +62,8 @@ def reduce(program: Program) -> Reduced | None:
 
     # The cones stay about zero, where their squares are centred: `centre` says where that is in z.
     fixed = np.where(is_free, 0.0, origin)
-    squares, cone_rows = restricted(program.cone_squares, scale**2), restricted(program.cone_rows, scale)
+    squares = restricted(program.cone_squares, scale**2)
+    cone_rows = restricted(program.cone_rows, scale)
     cone_upper = program.cone_upper - program.cone_squares @ fixed**2 - program.cone_rows @ fixed
     cone_scale = np.maximum(row_sizes(program.cone_squares, program.scale**2), np.abs(program.cone_upper))
     used = np.diff(squares.indptr) + np.diff(cone_rows.indptr) > 0
@@ -65,20 +71,26 @@ def reduce(program: Program) -> Reduced | None:
         return None
     shrink = sp.diags_array(1 / cone_scale, format="csr")[used]
 
-    gradient, bowls = program.cost + program.curvature * origin, []
+    gradient = program.cost + program.curvature * origin
+    bowls = []
     for bowl in program.bowls:
         gradient[bowl.columns] += bowl.matrix @ (origin - program.centre)[bowl.columns]
         inside = np.flatnonzero(is_free[bowl.columns])
         sizes = program.scale[bowl.columns[inside]]
         matrix = bowl.matrix[inside][:, inside] * (sizes[:, None] * (sizes / program.cost_scale))
         bowls.append(Bowl(position[bowl.columns[inside]], matrix))
-    cone_upper, squares, cone_rows = (cone_upper / cone_scale)[used], shrink @ squares, shrink @ cone_rows
+    cone_upper = (cone_upper / cone_scale)[used]
+    squares = shrink @ squares
+    cone_rows = shrink @ cone_rows
     # A bound that a disc implies only adds work, and touches the disc in a point where neither has a unique dual.
-    radius, owner = np.full(len(free), np.inf), row_of_entries(squares)
+    radius = np.full(len(free), np.inf)
+    owner = row_of_entries(squares)
     plain = (np.diff(cone_rows.indptr) == 0)[owner]
     np.minimum.at(radius, squares.indices[plain], np.sqrt(np.maximum(cone_upper[owner] / squares.data, 0))[plain])
-    floor, cap = lower[free] / scale, upper[free] / scale
-    floor[floor <= -radius * (1 - 1e-9)], cap[cap >= radius * (1 - 1e-9)] = -np.inf, np.inf
+    floor = lower[free] / scale
+    cap = upper[free] / scale
+    floor[floor <= -radius * (1 - 1e-9)] = -np.inf
+    cap[cap >= radius * (1 - 1e-9)] = np.inf
     scaled = Program(
         cost=gradient[free] * scale / program.cost_scale,
         curvature=program.curvature[free] * scale**2 / program.cost_scale,
@@ -102,9 +114,12 @@ def reduce(program: Program) -> Reduced | None:
 
 def tight_bounds(program: Program) -> tuple[RealArray, RealArray, np.ndarray] | None:
     """Turn inequalities on one free variable into bounds, so that a unit that is off has no variables left."""
-    lower, upper, rows = program.lower.copy(), program.upper.copy(), program.rows
+    lower = program.lower.copy()
+    upper = program.upper.copy()
+    rows = program.rows
     absorbed = np.isinf(program.row_lower) & np.isinf(program.row_upper)
-    owner, inequality = row_of_entries(rows), program.row_lower < program.row_upper
+    owner = row_of_entries(rows)
+    inequality = program.row_lower < program.row_upper
     while True:
         if (lower - upper > 10 * _TOLERANCE * program.scale).any():
             return None
@@ -115,7 +130,8 @@ def tight_bounds(program: Program) -> tuple[RealArray, RealArray, np.ndarray] | 
         if not single.any():
             return lower, upper, absorbed
         entries = np.flatnonzero(open_entries & single[owner])
-        at, rest = owner[entries], rows @ np.where(closed, lower, 0.0)
+        at = owner[entries]
+        rest = rows @ np.where(closed, lower, 0.0)
         ends = np.array([program.row_lower[at] - rest[at], program.row_upper[at] - rest[at]]) / rows.data[entries]
         np.maximum.at(lower, rows.indices[entries], ends.min(axis=0))
         np.minimum.at(upper, rows.indices[entries], ends.max(axis=0))

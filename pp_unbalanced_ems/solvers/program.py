@@ -47,13 +47,15 @@ class Program:
         return float(value + sum(step[bowl.columns] @ bowl.matrix @ step[bowl.columns] for bowl in self.bowls) / 2)
 
     def fixed(self, columns: IntArray, values: RealArray) -> "Program":
-        lower, upper = self.lower.copy(), self.upper.copy()
+        lower = self.lower.copy()
+        upper = self.upper.copy()
         lower[columns] = upper[columns] = values
         return replace(self, lower=lower, upper=upper)
 
     def with_variables(self, cost: RealArray, scale: RealArray, lower: float = 0.0) -> "Program":
         """A copy with further continuous variables, which have no upper bound."""
-        count, zeros = len(self.cost) + len(cost), np.zeros(len(cost))
+        count = len(self.cost) + len(cost)
+        zeros = np.zeros(len(cost))
         return replace(
             self,
             cost=np.append(self.cost, cost),
@@ -95,7 +97,8 @@ def row_of_entries(matrix: sp.csr_array) -> IntArray:
 
 def row_sizes(matrix: sp.csr_array, scale: RealArray) -> RealArray:
     """The largest typical term in each row; 1 if it has none."""
-    sizes, filled = np.zeros(matrix.shape[0]), np.diff(matrix.indptr) > 0
+    sizes = np.zeros(matrix.shape[0])
+    filled = np.diff(matrix.indptr) > 0
     if filled.any():
         sizes[filled] = np.maximum.reduceat(np.abs(matrix.data) * scale[matrix.indices], matrix.indptr[:-1][filled])
     return np.where(sizes > 0, sizes, 1.0)

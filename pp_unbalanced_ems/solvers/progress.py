@@ -64,7 +64,8 @@ def watched_at_a_terminal() -> Iterator[None]:
 
 
 def report_round(number: int, objective: float, violation_pu: float) -> None:
-    latest, watcher = Round(number, objective, max(violation_pu, 0.0)), _watcher.get()
+    latest = Round(number, objective, max(violation_pu, 0.0))
+    watcher = _watcher.get()
     _log.info("%s", latest)
     if watcher is not None:
         watcher(latest)

@@ -16,9 +16,11 @@ def rounded(program: Program, x: RealArray) -> tuple[RealArray, BoolArray]:
     whole = np.flatnonzero(program.integer)
     if not len(whole):
         return x, program.integer
-    sizes, activity = row_sizes(program.rows, program.scale), program.rows @ x
+    sizes = row_sizes(program.rows, program.scale)
+    activity = program.rows @ x
     by_integer = program.rows[:, whole].T.tocsr()
-    owner, rows = row_of_entries(by_integer), by_integer.indices
+    owner = row_of_entries(by_integer)
+    rows = by_integer.indices
 
     def excess(value: RealArray, at: np.ndarray | slice) -> RealArray:
         return np.maximum(np.maximum(value - program.row_upper[at], program.row_lower[at] - value), 0) / sizes[at]

@@ -31,10 +31,13 @@ class Switches:
 
     def __init__(self, program: Program, controls: Sequence[IntArray], links: Sequence[IntArray]) -> None:
         """`controls` and `links` are each period's columns that the network takes, and that it gives."""
-        self.program, self.period_count = program, len(controls)
+        self.program = program
+        self.period_count = len(controls)
         seeds = [np.append(*columns) for columns in zip(controls, links, strict=True)]
         periods = Periods(replace(program, bowls=[Bowl(columns, np.zeros((0, 0))) for columns in seeds]))
-        self.lower, self.upper, self.period_of = periods.lower, periods.upper, periods.of_columns
+        self.lower = periods.lower
+        self.upper = periods.upper
+        self.period_of = periods.of_columns
         self.joining: BoolArray = periods.shared_rows
         self.is_boundary = _used_in(program.rows[self.joining])
 
@@ -77,7 +80,8 @@ class Switches:
 
     def inclined(self, program: Program, ways: IntArray) -> Program:
         """The switches are drawn to these ways at a high price. Fixed, one impossible period would fail them all."""
-        price, wanted = _INSISTENCE * program.cost_scale, self.values(ways)
+        price = _INSISTENCE * program.cost_scale
+        wanted = self.values(ways)
         cost = program.cost.copy()
         cost[self.columns] += price * (1 - 2 * wanted)
         return replace(program, cost=cost, offset=program.offset + price * wanted.sum())
@@ -88,7 +92,9 @@ class Switches:
 
     def apart(self, prices: RealArray, x: RealArray) -> Program:
         """Without the joining rows. Its objective is the whole's at x."""
-        program, kept, outer = self.program, ~self.joining, np.flatnonzero(~self.is_inner)
+        program = self.program
+        kept = ~self.joining
+        outer = np.flatnonzero(~self.is_inner)
         return replace(
             program.fixed(outer, x[outer].clip(self.lower[outer], self.upper[outer])),
             cost=program.cost + prices,
@@ -109,7 +115,8 @@ class Planes:
     """The small program: the variables that join the periods, a cost for each period, and a binary for each way."""
 
     def __init__(self, switches: Switches) -> None:
-        whole, self._switches = switches.program, switches
+        whole = switches.program
+        self._switches = switches
         self.open_ways = switches.all_ways()
         self._kept = kept = np.flatnonzero(switches.is_boundary | ~switches.is_inner)
         periods, ways = self.open_ways.shape
@@ -143,7 +150,8 @@ class Planes:
 
     def add(self, prices: RealArray, least: RealArray) -> None:
         """cost[t] + prices·x[t] ≥ least[t, way], for the (periods, ways) that are open."""
-        switches, periods = self._switches, len(least)
+        switches = self._switches
+        periods = len(least)
         at = np.flatnonzero(prices[self._kept])
         places = switches.period_of[self._kept[at]], at
         slopes = sp.csr_array((prices[self._kept[at]], places), shape=(periods, len(self._kept)))

@@ -114,7 +114,8 @@ class _Expanded:
         return cls(_address(constraint), repn, lower, upper)
 
     def squares(self) -> tuple[Sequence[Any], Sequence[Any]]:
-        pairs, weights = self.repn.quadratic_vars, self.repn.quadratic_coefs
+        pairs = self.repn.quadratic_vars
+        weights = self.repn.quadratic_coefs
         if any(first is not second for first, second in pairs) or min(weights) < 0:
             raise NotImplementedError(f"A template cannot hold {self.address[0]}: it is no sum of squares.")
         return [first for first, _ in pairs], weights

@@ -40,7 +40,10 @@ class Plant:
     """The simulator under the `case` of the actual profiles."""
 
     def __init__(self, simulator: Simulator, case: Case, schedule_of: ScheduleOf, limits: LimitSet) -> None:
-        self._simulator, self.case, self._schedule_of, self.limits = simulator, case, schedule_of, limits
+        self._simulator = simulator
+        self.case = case
+        self._schedule_of = schedule_of
+        self.limits = limits
 
     def schedule(self, plan: Plan, start: int, before: Plan | None) -> tuple[Schedule, range]:
         """The plan's periods in a schedule that begins with the one `before` them, which gives taps and charges."""
@@ -79,7 +82,8 @@ class Plant:
             power_kva = source_kva[np.isin(case.sources, case.sources_of(grid))].sum(axis=0, keepdims=True)
             assets[grid.name] = replace(assets[grid.name], power_kva=power_kva)
         for expected_asset, asset in zip(model.case.assets, case.assets, strict=True):
-            was, now = (expected_asset, forecast, planned.assets[asset.name]), (asset, window, assets[asset.name])
+            was = (expected_asset, forecast, planned.assets[asset.name])
+            now = (asset, window, assets[asset.name])
             if as_forecast and now[2].power_kva is was[2].power_kva and asset == expected_asset:
                 continue
             cost, co2_kg = _priced(*now) - _priced(*was) + [was[2].cost, was[2].co2_kg]
@@ -96,7 +100,9 @@ class Plant:
         self, model: WindowModel, assets: dict[str, AssetPlan], window: Window, violations: list[Violation]
     ) -> Carry:
         """The state that the actual powers leave. Completes `assets` and `violations` with what follows from it."""
-        case, blocks, earlier = self.case, model.model.device, model.carry.devices
+        case = self.case
+        blocks = model.model.device
+        earlier = model.carry.devices
         for placed in case.placed:
             model.devices.set_values(placed.device.name, "p_kw", assets[placed.device.name].power_kva.real.sum(axis=0))
         carry = model.carry_after(window.length)
@@ -107,7 +113,8 @@ class Plant:
             assets[storage.name] = replace(own, series={**own.series, "energy_kwh": energy_kwh})
             states[storage.name] = {**states[storage.name], "energy_kwh": float(energy_kwh[-1])}
         for sheddable in case.shedding:
-            name, scheme = sheddable.name, sheddable.scheme
+            name = sheddable.name
+            scheme = sheddable.scheme
             shed = shedding_plan(blocks[name], sheddable, case.demand, window, window.length)
             price = window.series(scheme.price, f"{scheme.title}, price", "price")
             assets[name] = replace(shed, cost=price * shed.power_kva.real.sum(axis=0) * window.step_hours)
@@ -120,10 +127,13 @@ class Plant:
         self, native: Sequence[NativeState], voltages: ComplexArray, settings: RealArray, window: Window
     ) -> Iterator[Violation]:
         """The worst of each kind in each period."""
-        limits, states = self.limits, self.case.flow.states(voltages, settings)
-        own, currents = states[len(voltages) :], np.column_stack([state.currents for state in native])
+        limits = self.limits
+        states = self.case.flow.states(voltages, settings)
+        own = states[len(voltages) :]
+        currents = np.column_stack([state.currents for state in native])
         own[:] = np.where(np.isnan(currents), own, currents * np.exp(1j * np.angle(own)))
-        excess, worst = limits.excess_of(states), dict[tuple[int, str, int], int]()
+        excess = limits.excess_of(states)
+        worst = dict[tuple[int, str, int], int]()
         for k, t in np.argwhere(excess > _SLACK).tolist():
             key = t, limits.limits[k].family, limits.limits[k].sign
             if key not in worst or excess[k, t] > excess[worst[key], t]:
@@ -140,10 +150,13 @@ class Plant:
             yield from _where(excess_kva, case.slack_kw, window, "exchange", grid.title, "kVA")
         devices = {placed.device.name: placed.device for placed in case.placed}
         for name, phase_kva in {island.former: island.phase_kva for island in case.islanding.islands}.items():
-            own, device, forming = assets[name], devices[name], case.islanding.forming(name, window.span)
+            own = assets[name]
+            device = devices[name]
+            forming = case.islanding.forming(name, window.span)
             running = np.round(own.series.get("on", 1.0))  # a unit that was planned to be off has no rating
             excess_kva = np.abs(own.power_kva).max(axis=0) - running * phase_kva
-            kw, (least_kw, most_kw) = own.power_kva.real.sum(axis=0), _range_kw(device, window)
+            kw = own.power_kva.real.sum(axis=0)
+            least_kw, most_kw = _range_kw(device, window)
             excess_kva = np.maximum(excess_kva, running * np.maximum(kw - most_kw, least_kw - kw))
             yield from _where(forming * excess_kva, 10 * _SLACK * phase_kva, window, "former", device.title, "kVA")
 
@@ -155,7 +168,8 @@ def _where(excess: RealArray, slack: float, window: Window, kind: str, subject: 
 
 def _same_columns(first: Window, second: Window) -> bool:
     """Whether two windows over the same periods read the same from their profiles."""
-    columns, others = first.profiles.columns, second.profiles.columns
+    columns = first.profiles.columns
+    others = second.profiles.columns
     return columns.keys() == others.keys() and all(
         column.unit == others[name].unit and np.array_equal(column.values[first.span], others[name].values[second.span])
         for name, column in columns.items()
@@ -174,11 +188,13 @@ def _range_kw(device: Device, window: Window) -> tuple[RealArray | float, RealAr
 def _delivered_kva(own: AssetPlan, expected: Device, forecast: Window, device: Device, window: Window) -> ComplexArray:
     """By (pairs, periods). A device keeps its setpoint as far as the actual weather and bounds let it."""
     wanted = own.power_kva.sum(axis=0)
-    kw, kvar = wanted.real, wanted.imag
+    kw = wanted.real
+    kvar = wanted.imag
     bounds = device.box(window)
     unbounded = all(bound is None for bound in bounds)
     if isinstance(device, Renewable) and isinstance(expected, Renewable):
-        available_kw, kva = device.available_kw(window), device.rating_kva
+        available_kw = device.available_kw(window)
+        kva = device.rating_kva
         expected_kw = expected.available_kw(forecast)
         changed = available_kw != expected_kw
         if unbounded and not (changed | (kw > available_kw + _ROUNDING * kva)).any():
@@ -193,7 +209,8 @@ def _delivered_kva(own: AssetPlan, expected: Device, forecast: Window, device: D
         kvar = np.where(changed, np.clip(kvar, -most_kvar, most_kvar), kvar)
     elif unbounded:
         return own.power_kva
-    on, ends = np.round(own.series.get("on", 1.0)), (-np.inf, np.inf) * 2
+    on = np.round(own.series.get("on", 1.0))
+    ends = (-np.inf, np.inf) * 2
     box = [end if bound is None else on * bound.clip(-1e12, 1e12) for bound, end in zip(bounds, ends, strict=True)]
     parts = []
     for planned, total in (
@@ -208,7 +225,8 @@ def _delivered_kva(own: AssetPlan, expected: Device, forecast: Window, device: D
 
 def _priced(asset: Asset, window: Window, own: AssetPlan) -> RealArray:
     """The (2, periods) cost and CO2 that follow from the power."""
-    power_kva, on = own.power_kva.sum(axis=0), own.series.get("on", 1.0)
+    power_kva = own.power_kva.sum(axis=0)
+    on = own.series.get("on", 1.0)
     kw = np.maximum(power_kva.real, 0) if isinstance(asset, Grid) else power_kva.real
     co2_kg_per_hour = asset.series(window, "co2_kg_per_kwh") * kw if hasattr(asset, "co2_kg_per_kwh") else 0 * kw
     if asset.co2_curve is not None:
@@ -220,13 +238,12 @@ def _stored_kwh(
     storage: Storage, own: AssetPlan, window: Window, state: State, violations: list[Violation]
 ) -> RealArray:
     """At each period's end. As a former it may have been asked for more than it had, which is a violation."""
-    capacity_kwh, energies = storage.capacity_kwh, []
+    capacity_kwh = storage.capacity_kwh
+    energies = []
     kwh = state.get("energy_kwh", storage.soc_initial * capacity_kwh)
     for t, kw in enumerate((own.power_kva.real.sum(axis=0) + storage.idle_kw).tolist()):
-        least, most = (
-            min(storage.soc_min * capacity_kwh, kwh * storage.retained(window)),
-            storage.soc_max * capacity_kwh,
-        )
+        least = min(storage.soc_min * capacity_kwh, kwh * storage.retained(window))
+        most = storage.soc_max * capacity_kwh
         most = max(most, kwh)
         taken_kw = kw / storage.discharge_efficiency if kw > 0 else kw * storage.charge_efficiency
         kwh = storage.retained(window) * kwh - taken_kw * window.step_hours

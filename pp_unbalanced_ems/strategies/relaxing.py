@@ -31,11 +31,13 @@ def solve_relaxing(
         solved = attempt(steps, allow_violations)
     except NoScheduleError as error:
         raise type(error)(f"{error} That is with the caps on demand response lifted.") from None
-    failing, working = 0, steps
+    failing = 0
+    working = steps
     while working - failing > 1 and not solved[1]:
         step = (failing + working) // 2
         try:
-            solved, working = attempt(step), step
+            solved = attempt(step)
+            working = step
         except NoScheduleError:
             failing = step
         except SolveError:  # such as for lack of time: the schedule under wider caps still holds

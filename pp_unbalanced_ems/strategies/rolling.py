@@ -79,12 +79,17 @@ def roll(
     Windows that do not overlap are independent for as long as each hands on just what it was given, as they do
     without storage, timers or moving taps. Those are solved side by side.
     """
-    spans, workers = spans_of(case.profiles, horizon), workers or Workers(1)
+    spans = spans_of(case.profiles, horizon)
+    workers = workers or Workers(1)
     store = Checkpoint(checkpoint if len(spans) > 1 else None, case, spans, allow_violations)
-    carry, model, steady, ahead = case.first_carry, None, False, None
+    carry = case.first_carry
+    model = None
+    steady = False
+    ahead = None
     for k, span in enumerate(spans):
         if ahead is None and (saved := store.load(f"window-{k}")) is not None:
-            (plan, after), model = saved, None
+            plan, after = saved
+            model = None
         else:
             if steady:
                 ahead = ahead or workers.map(_solve_apart, (case, carry, allow_violations), spans[k:])

@@ -91,7 +91,9 @@ def decide(
     on_dispatch: Callable[[], object] | None = None,
 ) -> Decision:
     """Each dispatch is solved again by itself: an unlikely scenario counts for little in the joint model."""
-    workers, store, name = workers or Workers(1), store or Checkpoint(), f"from-{span.start}"
+    workers = workers or Workers(1)
+    store = store or Checkpoint()
+    name = f"from-{span.start}"
     with window_clock(outlook.cases, span.kept):
         with portion(_COMMITTING_SHARE):
             (commitment,) = store.map(workers, _commit, outlook, {f"{name}-commitment": (span, carries, goal)})
@@ -106,7 +108,8 @@ def expected(outlook: Outlook, values: Sequence[Mapping[str, float]]) -> dict[st
 
 def _commit(outlook: Outlook, item: tuple[Span, Sequence[Carry], Goal | None]) -> _Commitment:
     span, carries, goal = item
-    cases, named = [_aimed(case, goal) for case in outlook.cases], outlook.stochastic.shared
+    cases = [_aimed(case, goal) for case in outlook.cases]
+    named = outlook.stochastic.shared
     cap = None if goal is None else goal.cap
     if len(cases) == 1 and not named:
         return _Commitment({}, [cap[1]] if cap else [])
@@ -136,13 +139,16 @@ def _commit(outlook: Outlook, item: tuple[Span, Sequence[Carry], Goal | None]) -
 
 def _weigh(joint: JointModel, outlook: Outlook) -> None:
     """CVaR = min over η of η + E[max(cost - η, 0)]/(1 - confidence), after Rockafellar and Uryasev."""
-    model, stochastic, probabilities = joint.model, outlook.stochastic, outlook.probabilities
+    model = joint.model
+    stochastic = outlook.stochastic
+    probabilities = outlook.probabilities
     mean = sum(p * own for p, own in zip(probabilities, joint.objectives, strict=True))
     if stochastic.risk == "expected":
         model.objective = pyo.Objective(expr=mean)
         return
     # The solvers take a free variable to be near 1, so these count in units of a typical scenario's cost.
-    case, window = joint.scenarios[0].case, joint.scenarios[0].window
+    case = joint.scenarios[0].case
+    window = joint.scenarios[0].window
     unit = case.reach_kw / 10 * window.step_hours * window.length * window.energy_price_per_kwh
     scenarios = range(len(probabilities))
     model.threshold = pyo.Var(initialize=0)
@@ -157,7 +163,8 @@ def _dispatch(
     outlook: Outlook, item: tuple[int, Span, Carry, Goal | None, _Commitment]
 ) -> tuple[Plan, Carry, dict[str, float]]:
     k, span, carry, goal, commitment = item
-    case, name = _aimed(outlook.cases[k], goal), outlook.names[k]
+    case = _aimed(outlook.cases[k], goal)
+    name = outlook.names[k]
     holds: list[Callable[[Any], object]] = []
     if commitment.choices:
         holds.append(partial(hold_choices, commitment.choices, outlook.stochastic.shared))

@@ -46,10 +46,14 @@ class Step:
 
     def __init__(self, loop: "ClosedLoop", record: Record, scheduled: Callable[[], tuple[Schedule, range]]) -> None:
         """`scheduled` gives a schedule, and the step's periods in it. Most steps are never asked for their tables."""
-        self._simulator, self._feeder = loop._study._simulator, loop._case.feeder
-        self._record, self._scheduled = record, scheduled
+        self._simulator = loop._study._simulator
+        self._feeder = loop._case.feeder
+        self._record = record
+        self._scheduled = scheduled
         self.periods = range(record.tally.period, record.tally.period + record.tally.periods)
-        self.planned_cost, self.cost, self.seconds = record.tally.planned_cost, record.tally.cost, record.tally.seconds
+        self.planned_cost = record.tally.planned_cost
+        self.cost = record.tally.cost
+        self.seconds = record.tally.seconds
 
     @cached_property
     def violations(self) -> pd.DataFrame:
@@ -89,17 +93,21 @@ class ClosedLoop:
         solver: Solver | str | None,
         allow_violations: bool,
     ) -> None:
-        self._study, self._choices, self._allow_violations = copy.copy(study), (formulation, solver), allow_violations
+        self._study = copy.copy(study)
+        self._choices = (formulation, solver)
+        self._allow_violations = allow_violations
         self._study._fleet = copy.copy(study._fleet)  # devices that the study gets later are not the loop's
         self._updates: dict[str, dict[str, list[Any]]] = {"forecast": {}, "actual": {}}
         self._case, self._actual, self._plant = self._cases(self._updates)
-        self._carry, self._records = self._case.first_carry, list[Record]()
+        self._carry = self._case.first_carry
+        self._records = list[Record]()
         self._model: WindowModel | None = None
         if resume is not None:
             self._carry, self._records, saved = read_state(resume, self._case)
             self._updates = {key: dict(columns) for key, columns in saved.items()}
             self._case, self._actual, self._plant = self._cases(self._updates)
-        horizon, profiles = study._settings.horizon, self._case.profiles
+        horizon = study._settings.horizon
+        profiles = self._case.profiles
         self._length, self._control = horizon.periods(profiles.step_hours) if horizon else (profiles.periods, 1)
 
     @property
@@ -123,12 +131,17 @@ class ClosedLoop:
         """
         if self.done:
             raise InputError(f"The loop has carried out all {self.period} periods. Its result() has them.")
-        started, start = time.perf_counter(), self.period
-        updates, case, actual_study, plant = self._updates, self._case, self._actual, self._plant
+        started = time.perf_counter()
+        start = self.period
+        updates = self._updates
+        case = self._case
+        actual_study = self._actual
+        plant = self._plant
         if forecast is not None or actual is not None:
             updates = {key: self._updated(key, given) for key, given in (("forecast", forecast), ("actual", actual))}
             case, actual_study, plant = self._cases(updates)
-        carry, window = self._corrected(measured or {}), case.window(start, self._length)
+        carry = self._corrected(measured or {})
+        window = case.window(start, self._length)
         model, faults = self._solve(case, window, carry, bool(start or measured))
         planned = model.plan(min(self._control, window.length), faults)
         before = self._last_period(planned)
@@ -136,8 +149,12 @@ class ClosedLoop:
         tally = Tally(start, planned.periods, planned.cost, outcome.plan.cost, time.perf_counter() - started)
         record = Record(without_voltages(outcome.plan), tally, list(outcome.violations))
 
-        self._updates, self._case, self._actual, self._plant = updates, case, actual_study, plant
-        self._carry, self._model = outcome.carry, model
+        self._updates = updates
+        self._case = case
+        self._actual = actual_study
+        self._plant = plant
+        self._carry = outcome.carry
+        self._model = model
         self._records.append(record)
         return Step(self, record, partial(plant.schedule, outcome.plan, start, before))
 
@@ -150,7 +167,8 @@ class ClosedLoop:
         try:
             while not self.done:
                 if (saved := store.load(name := f"step-{self.period}")) is not None:
-                    self._carry, self._model = saved[1], None
+                    self._carry = saved[1]
+                    self._model = None
                     self._records.append(saved[0])
                 else:
                     self.step()
@@ -184,7 +202,8 @@ class ClosedLoop:
 
     def _result(self, stopped: str | None) -> ClosedLoopResult:
         started = time.perf_counter() - sum(record.tally.seconds for record in self._records)
-        case, plan = self._plant.case, replace(join([record.plan for record in self._records]), stopped=stopped)
+        case = self._plant.case
+        plan = replace(join([record.plan for record in self._records]), stopped=stopped)
         schedule = self._actual._schedule(case, plan)
         flow = PowerFlow(case.feeder, [pair[None] for placed in case.placed for pair in placed.pairs])
         injections = np.vstack([plan.voltages, *(device.power_kva for device in schedule.devices)]) / BASE_KVA
@@ -197,9 +216,11 @@ class ClosedLoop:
 
     def _cases(self, updates: Mapping[str, Mapping[str, list[Any]]]) -> tuple[Case, "Study", Plant]:
         """The case that is planned on, and the study and the plant as they turn out."""
-        study, first = copy.copy(self._study), self._study._profiles
+        study = copy.copy(self._study)
+        first = self._study._profiles
         future = study._actual or Future("actual", 1.0, first, Scenario(name="actual"), ())
-        study._actual, study._shares_feeder = None, True
+        study._actual = None
+        study._shares_feeder = True
         expected = _with_values(study._profiles, updates["forecast"])
         if updates["forecast"]:
             study._profiles = expected
@@ -221,7 +242,8 @@ class ClosedLoop:
         return case, actual, Plant(study._simulator, actual_case, actual._schedule, limits)
 
     def _updated(self, key: str, given: Any) -> dict[str, list[Any]]:
-        columns, periods = dict(self._updates[key]), self._case.profiles.periods
+        columns = dict(self._updates[key])
+        periods = self._case.profiles.periods
         if given is not None and not isinstance(given, Mapping | pd.DataFrame | pd.Series):
             raise InputError(f'{key} must be a DataFrame or a mapping such as {{"load": [0.8, 0.9]}}.')
         for name, values in () if given is None else given.items():
@@ -240,7 +262,8 @@ class ClosedLoop:
         return columns
 
     def _corrected(self, measured: Mapping[str, Any]) -> Carry:
-        states, devices = dict(self._carry.devices), {placed.device.name: placed.device for placed in self._case.placed}
+        states = dict(self._carry.devices)
+        devices = {placed.device.name: placed.device for placed in self._case.placed}
         for name, values in measured.items():
             if name not in devices:
                 raise InputError(f'measured: the study has no device "{name}".{suggest(str(name), devices)}')
@@ -265,7 +288,8 @@ def _with_values(profiles: Profiles, columns: Mapping[str, list[Any]]) -> Profil
     """None keeps a period's value."""
     changed: dict[str, Column] = {}
     for name, values in columns.items():
-        own, new = profiles.columns[find_column(name, profiles.columns, "closed loop")], np.array(values, dtype=float)
+        own = profiles.columns[find_column(name, profiles.columns, "closed loop")]
+        new = np.array(values, dtype=float)
         changed[name] = replace(own, values=np.where(np.isnan(new), own.values, new))
     return profiles.with_columns(changed)
 

@@ -20,7 +20,8 @@ def compare(solve: Callable[..., Any], formulations: Sequence[Formulation]) -> p
     """A formulation that refuses the study, or finds no schedule, gets a row that says why."""
     rows = []
     for formulation in formulations:
-        started, row = time.perf_counter(), dict[str, Any](formulation=formulation.kind)
+        started = time.perf_counter()
+        row = dict[str, Any](formulation=formulation.kind)
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "The schedule failed validation", EmsWarning)

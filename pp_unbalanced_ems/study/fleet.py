@@ -56,7 +56,8 @@ class Fleet:
 
     def add(self, devices: Sequence[Device | Shedding], taken: Sequence[str]) -> None:
         """All of them, or none. `taken` are the grids' names."""
-        placed, named = dict(self._placed), set(self._named)
+        placed = dict(self._placed)
+        named = set(self._named)
         schemes = [own.scheme for own in self.shedding]
         by_element = {unit.element: name for name, unit in placed.items()}
         for device in devices:
@@ -77,7 +78,8 @@ class Fleet:
             named.add(key)
         if len(schemes) > len(self.shedding):
             self.shedding = find_loads(schemes, self._simulator.feeder, self._simulator.find_bus)
-        self._placed, self._named = placed, named
+        self._placed = placed
+        self._named = named
 
     def _place(self, device: Device) -> Placed:
         if device.bus is None:
@@ -90,7 +92,8 @@ class Fleet:
         return Placed(device, self._pairs(device, device.bus, device.connection), shown_bus=shown_bus)
 
     def _amend(self, unit: Placed, device: Device) -> Placed:
-        own, given = unit.device, device.given()
+        own = unit.device
+        given = device.given()
         if isinstance(device, Generator) and hasattr(own, "as_generator") and not str(unit.element).startswith("load"):
             own = own.as_generator(device.kva)
         if own.kind != device.kind and (own.kind, device.kind) != ("generator", "wind"):

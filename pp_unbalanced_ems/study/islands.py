@@ -93,7 +93,8 @@ def resolve_islands(
     if not formed:
         return feeder, controls, Islanding()
     switched, closed = with_islands(feeder, formed)
-    islanding, blocked = Islanding(formed, closed), {}
+    islanding = Islanding(formed, closed)
+    blocked = {}
     for t in np.sort(np.unique(closed, axis=1, return_index=True)[1]).tolist():
         settings = islanding.settings(switched.initial_settings.tolist(), slice(t, t + 1))[:, 0]
         if not np.array_equal(settings, switched.initial_settings):
@@ -118,7 +119,8 @@ def _form(
     by_name = {placed.device.name.lower(): placed for placed in fleet}
     if (placed := by_name.get(island.former.lower())) is None:
         raise island.refuse(f"the study has no device of that name.{suggest(island.former, by_name)}")
-    device, (phases, ends) = placed.device, placed.pairs.T
+    device = placed.device
+    phases, ends = placed.pairs.T
     kva = getattr(device, "rating_kva", None) or getattr(device, "kva", None) or _box_kva(device, profiles)
     if not kva:
         raise island.refuse(
@@ -130,7 +132,8 @@ def _form(
         raise island.refuse(f"{device.title} must have a connection of its own for each phase of its bus.")
 
     lag = np.mod(-np.angle(no_load[phases] / no_load[phases[0]]) + _ANGLE_SLACK, 2 * np.pi) - _ANGLE_SLACK
-    order, even = np.argsort(lag), 2 * np.pi / len(phases) * np.arange(len(phases))
+    order = np.argsort(lag)
+    even = 2 * np.pi / len(phases) * np.arange(len(phases))
     if np.abs(lag[order] - even).max() > _ANGLE_SLACK:
         raise island.refuse(f"{device.title} must be at a three-phase, single-phase or split-phase bus.")
     angle = np.angle((no_load[phases[order]] * np.exp(1j * even)).sum())
@@ -165,7 +168,8 @@ def _opened(island: Island, feeder: Feeder) -> list[int]:
 
 
 def _check_state(feeder: Feeder, settings: RealArray, when: str) -> None:
-    reach, names = fed_by(feeder, settings), [branch.name for branch in feeder.branches]
+    reach = fed_by(feeder, settings)
+    names = [branch.name for branch in feeder.branches]
     for k, nodes in reach.items():
         others = [other for other, theirs in reach.items() if other != k and (nodes & theirs).any()]
         if feeder.branches[k].kind == "former" and others:

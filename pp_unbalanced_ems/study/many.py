@@ -35,7 +35,9 @@ class Run:
     """Holds a plain study for each scenario."""
 
     def __init__(self, study: "Study", formulation: Any, solver: Any, allow_violations: bool, workers: Workers) -> None:
-        self._started, self._workers, self._settings = time.perf_counter(), workers, study._settings
+        self._started = time.perf_counter()
+        self._workers = workers
+        self._settings = study._settings
         study._check_size(formulation)
         self._studies = [as_it_turns_out(study, future) for future in study._futures] or [as_it_turns_out(study, None)]
         self._outlook = Outlook(
@@ -48,8 +50,12 @@ class Run:
         self._spans = spans_of(study._profiles, study._settings.horizon)
 
     def solve(self, checkpoint: Folder | None, progress: Progress) -> Result | ScenarioResult:
-        outlook, workers, knee, spans = self._outlook, self._workers, self._settings.knee, self._spans
-        store, periods = Checkpoint(checkpoint, outlook, spans, knee), outlook.cases[0].profiles.periods
+        outlook = self._outlook
+        workers = self._workers
+        knee = self._settings.knee
+        spans = self._spans
+        store = Checkpoint(checkpoint, outlook, spans, knee)
+        periods = outlook.cases[0].profiles.periods
         tick = _counter(progress, len(spans) * (len(outlook.cases) if knee is None else 1), periods)
         if knee is not None:
             self._check_front(knee)
@@ -71,7 +77,10 @@ class Run:
         return self._results([_joined(windows)])[0]
 
     def front(self, pareto: Pareto, checkpoint: Folder | None, progress: Progress) -> Front:
-        outlook, workers, spans, positions = self._outlook, self._workers, self._spans, positions_of(pareto)
+        outlook = self._outlook
+        workers = self._workers
+        spans = self._spans
+        positions = positions_of(pareto)
         self._check_front(pareto)
         store = Checkpoint(checkpoint, outlook, spans, pareto)
         if len(spans) == 1:
@@ -102,7 +111,8 @@ class Run:
 
     def _results(self, points: Sequence[Sequence[Plan]]) -> list[Any]:
         """For each point, from its plan in each scenario."""
-        outlook, shared = self._outlook, (self._studies, self._outlook.cases)
+        outlook = self._outlook
+        shared = (self._studies, self._outlook.cases)
         items = [item for plans in points for item in enumerate(plans)]
         validations: list[Any] = list(self._workers.map(_validate, shared, items)) if len(items) > 1 else [None]
         each = (
@@ -119,7 +129,8 @@ class Run:
 def as_it_turns_out(study: "Study", future: Future | None) -> "Study":
     """The study as it turns out in one scenario."""
     own = copy.copy(study)
-    own._futures, own._settings = [], study._settings.model_copy(update={"knee": None})
+    own._futures = []
+    own._settings = study._settings.model_copy(update={"knee": None})
     if future is None:
         return own
     own._profiles, placed = future.weather(study._fleet.placed)
@@ -161,7 +172,8 @@ def _roll_at(shared: tuple[Outlook, Pareto, Sequence[Span]], position: float) ->
 
 
 def _validate(shared: tuple[Sequence["Study"], Sequence[Case]], item: tuple[int, Plan]) -> Validation:
-    (studies, cases), (k, plan) = shared, item
+    studies, cases = shared
+    k, plan = item
     return studies[k]._validation(cases[k], plan, studies[k]._schedule(cases[k], plan), Workers(1))
 
 

@@ -77,14 +77,16 @@ def refusal_of_admm(what: str) -> InputError:
 
 
 def _resolve(microgrid: Microgrid, feeder: Feeder, bus_named: Callable[[str], str]) -> Coupling:
-    branch, ends = None, np.flatnonzero(feeder.conductor_nodes != GROUND)
+    branch = None
+    ends = np.flatnonzero(feeder.conductor_nodes != GROUND)
     if microgrid.branch is None:
         assert microgrid.bus is not None
         nodes = find_bus(feeder, bus_named(microgrid.bus), microgrid.title)
         inside = np.isin(np.arange(len(feeder.nodes)), list(nodes.values()))
     else:
         branch = find_branch(feeder, microgrid.branch, f"{microgrid.title}, branch")
-        inside, ends = _behind(microgrid, feeder, branch, ends), ends[feeder.conductor_branch[ends] == branch]
+        inside = _behind(microgrid, feeder, branch, ends)
+        ends = ends[feeder.conductor_branch[ends] == branch]
     at = feeder.conductor_nodes[ends]
     phases = np.unique(at[inside[at] & feeder.live[at] & (feeder.nodes.number[at] < NEUTRAL)])
     if not len(phases):
@@ -103,7 +105,8 @@ def _behind(microgrid: Microgrid, feeder: Feeder, branch: int, ends: IntArray) -
     bus = np.unique(feeder.nodes.bus, return_inverse=True)[1]
     # Simulators leave a trace of admittance in an open conductor.
     closed = np.concatenate([np.abs(each.admittance.diagonal()) > 1e-9 for each in feeder.branches])
-    ends, count = ends[closed[ends] & (feeder.conductor_branch[ends] != branch)], int(bus.max()) + 1
+    ends = ends[closed[ends] & (feeder.conductor_branch[ends] != branch)]
+    count = int(bus.max()) + 1
     edges = bus[feeder.conductor_nodes[ends]], count + feeder.conductor_branch[ends]
     graph = sp.csr_array((np.ones(len(ends)), edges), shape=(count + len(feeder.branches),) * 2)
     part = connected_components(graph, directed=False)[1][bus]

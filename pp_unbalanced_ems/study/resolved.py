@@ -50,7 +50,9 @@ class ResolvedStudy:
             self._resolve(network, profiles, settings, folder)
 
     def _resolve(self, network: Any, profiles: Any, settings: Settings, folder: Path) -> None:
-        step_minutes, start, end = settings.step_minutes, settings.start, settings.end
+        step_minutes = settings.step_minutes
+        start = settings.start
+        end = settings.end
         network, profiles = take_element_profiles(network, profiles, folder)
         if profiles is None and (start is not None or end is not None):
             network = open_network(network, folder)
@@ -62,14 +64,16 @@ class ResolvedStudy:
             raise InputError("study: start and end pick a range of the profiles, and there are none.")
         simulator = self._simulator = switch_capacitors(open_network(network, folder), settings.capacitors)
         self._movable = movable_equipment(simulator.feeder, settings.regulators, settings.taps, settings.capacitors)
-        self._settings, self._profiles = settings, simulator.profiles(given, step_minutes)
+        self._settings = settings
+        self._profiles = simulator.profiles(given, step_minutes)
         if settings.horizon is not None:
             settings.horizon.periods(self._profiles.step_hours)
         self._profiles_given = given is not None
         self._read_demand()
         read = partial(read_profiles, folder=folder, step_minutes=self._profiles.step_minutes, start=start, end=end)
         self._futures = futures_of(settings.scenario, settings.stochastic, self._profiles, read)
-        self._actual, self._shares_feeder = None, bool(settings.scenario)
+        self._actual = None
+        self._shares_feeder = bool(settings.scenario)
         if settings.actual is not None:
             if self._futures or settings.knee:
                 raise settings.actual.refuse("a closed loop plans on one forecast, without scenarios or a knee.")
@@ -78,7 +82,8 @@ class ResolvedStudy:
             for note in getattr(simulator, "control_notes", ()):
                 warnings.warn(note, EmsWarning, stacklevel=3)
 
-        feeder, own = simulator.feeder, simulator.defaults
+        feeder = simulator.feeder
+        own = simulator.defaults
         self._limits = [
             *voltage_limits(
                 feeder, voltage_view(feeder), settings.limits, own.v_min_pu, own.v_max_pu, simulator.find_bus
@@ -111,7 +116,8 @@ class ResolvedStudy:
         check_size(self._profiles, self._settings.horizon, devices, nodes, kind, len(self._futures) or 1)
 
     def _case(self, formulation: str | Formulation | None, solver: Solver | str | None) -> Case:
-        simulator, settings = self._simulator, self._settings
+        simulator = self._simulator
+        settings = self._settings
         if self._actual is not None:
             raise InputError("A study with actual profiles runs only through solve() and closed_loop().")
         if self._futures or settings.knee:

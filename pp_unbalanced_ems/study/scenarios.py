@@ -107,7 +107,8 @@ class Future:
         """The devices, each renewable one with a column of its own."""
         if self.scenario.renewables is None:
             return self.profiles, list(placed)
-        columns, changed = {}, []
+        columns = {}
+        changed = []
         for unit in placed:
             if isinstance(device := unit.device, Renewable) and device.available is not None:
                 share = self.profiles.series(device.available, f"{device.title}, available", "share")
@@ -128,7 +129,8 @@ def futures_of(
         raise InputError(f"scenario: with their draws, there are more than {_MOST_SCENARIOS}. Use fewer.")
     if stochastic is not None and not scenarios:
         raise stochastic.refuse("it weighs scenarios, and the study has none. Add some under scenario.")
-    futures, seed = [], (stochastic or Stochastic()).seed
+    futures = []
+    seed = (stochastic or Stochastic()).seed
     for scenario, probability in zip(scenarios, _probabilities(scenarios), strict=True):
         own = _own_profiles(scenario, profiles, read)
         for draw in range(1, scenario.draws + 1):
@@ -157,7 +159,8 @@ def _probabilities(scenarios: Sequence[Scenario]) -> list[float]:
 
 
 def _own_profiles(scenario: Scenario, profiles: Profiles, read: Callable[[Any], Profiles]) -> Profiles:
-    available, columns = dict(profiles.columns), {}
+    available = dict(profiles.columns)
+    columns = {}
     if scenario.profiles is not None:
         try:
             own = read(scenario.profiles)

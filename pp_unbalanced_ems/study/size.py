@@ -24,7 +24,8 @@ def check_size(
     """`devices` counts all that has decisions of its own in each period."""
 
     def refuse(what: str, periods: int, count: int, things: str, most: int, advice: str) -> InputError:
-        each, total = f" × {scenarios:,} scenarios" * (scenarios > 1), periods * count * scenarios
+        each = f" × {scenarios:,} scenarios" * (scenarios > 1)
+        total = periods * count * scenarios
         return InputError(
             f"{what} is too large: {periods:,} periods × {count:,} {things}{each} make {total:,}, "
             f"and the limit is {most:,}. {advice}{' Fewer scenarios help too.' * (scenarios > 1)}"

@@ -99,7 +99,8 @@ def _gangs(feeder: Feeder, rules: Stepped, units: Sequence[Gang]) -> list[Gang]:
 
 def _joined(rules: Stepped, members: Sequence[Gang]) -> Gang:
     first = members[0]
-    lowest, highest = max(unit.lowest for unit in members), min(unit.highest for unit in members)
+    lowest = max(unit.lowest for unit in members)
+    highest = min(unit.highest for unit in members)
     alike = all(math.isclose(unit.step, first.step) and math.isclose(unit.zero, first.zero) for unit in members)
     if not alike or (len(members) > 1 and highest <= lowest):
         raise rules.refuse(f"{some_of(unit.name for unit in members)} have different steps, and cannot be ganged.")

@@ -23,7 +23,8 @@ def solve_step(
     study: Study, period: int, states: Mapping[str, State], before: Step | None = None, allow_violations: bool = False
 ) -> Step:
     """Plan the study's window from `period` on. `before` is an earlier step to start from, even of another study."""
-    case, horizon = study._case(None, None), study._settings.horizon
+    case = study._case(None, None)
+    horizon = study._settings.horizon
     window = case.window(period, None if horizon is None else horizon.periods(case.profiles.step_hours)[0])
     earlier = None
     if before is not None and before.model.window.start < period and _shape(before.model.case) == _shape(case):

@@ -161,7 +161,8 @@ class Study(ResolvedStudy):
         Independent solves go to `workers` local processes, by default once that pays, or to the Dask `scheduler`.
         A run keeps what it has finished in the folder `checkpoint`, and resumes from there.
         """
-        started, admm = time.perf_counter(), by_admm(self._settings, coordination)
+        started = time.perf_counter()
+        admm = by_admm(self._settings, coordination)
         if admm and (model is not None or self._extensions):
             raise refusal_of_admm("extend()" if self._extensions else "a model from build()")
         if model is not None:
@@ -174,7 +175,9 @@ class Study(ResolvedStudy):
         with Workers(workers, scheduler) as pool:
             if self._futures or self._settings.knee:
                 return Run(self, formulation, solver, allow_violations, pool).solve(checkpoint, progress)
-            case, plans, done = self._case(formulation, solver), [], 0
+            case = self._case(formulation, solver)
+            plans = []
+            done = 0
             horizon = self._settings.horizon
             windows = roll(case, horizon, allow_violations, pool, checkpoint)
             if admm:

@@ -90,9 +90,11 @@ def study_template(network: str, folder: Path) -> tuple[str, str]:
 
 def _time(simulator: Simulator) -> tuple[list[str], list[str]]:
     """The lines on the periods, and those on the horizon."""
-    own, nodes = simulator.profiles(None, None), len(simulator.feeder.nodes)
+    own = simulator.profiles(None, None)
+    nodes = len(simulator.feeder.nodes)
     coarser = math.ceil(own.periods * nodes / (0.9 * size.MOST_NODE_PERIODS))
-    periods, step_minutes = own.periods // coarser, own.step_minutes * coarser
+    periods = own.periods // coarser
+    step_minutes = own.step_minutes * coarser
     lines = [
         "# Without profiles the study is one period: the network as it stands."
         if own.periods == 1
@@ -111,7 +113,8 @@ def _time(simulator: Simulator) -> tuple[list[str], list[str]]:
 
 
 def _regulators(simulator: Simulator) -> Iterator[str]:
-    feeder, choice = simulator.feeder, "local"
+    feeder = simulator.feeder
+    choice = "local"
     try:
         _ = simulator.controls
     except InputError as error:
@@ -134,7 +137,8 @@ def _grid(simulator: Simulator) -> Iterator[str]:
 
 
 def _limits(simulator: Simulator) -> Iterator[str]:
-    own, view = simulator.defaults, voltage_view(simulator.feeder)
+    own = simulator.defaults
+    view = voltage_view(simulator.feeder)
     has_limits = own.v_min_pu or own.v_max_pu or own.max_loading_percent
     yield "[limits]  # " + (
         "each takes the place of the network's own" if has_limits else "each is off until it is set"
@@ -168,7 +172,8 @@ def _own_devices(simulator: Simulator) -> Iterator[str]:
         yield from ("", "# The network's own devices. It gives their ratings, and a key here amends them.")
     explained = set()
     for unit in listed:
-        device, given = unit.device, unit.device.given()
+        device = unit.device
+        given = unit.device.given()
         yield from ("", f"[[{device.kind}]]  # {_described(unit)}", f"name = {_value(device.name)}")
         for key, (example, meaning) in _KEYS[device.kind].items():
             if (value := given.get(key, example) if key != "available" else example) is not None:
@@ -183,7 +188,8 @@ def _described(unit: Placed) -> str:
 
 
 def _new_device(simulator: Simulator) -> Iterator[str]:
-    feeder, taken = simulator.feeder, {unit.device.name.lower() for unit in simulator.units}
+    feeder = simulator.feeder
+    taken = {unit.device.name.lower() for unit in simulator.units}
     loaded = [feeder.nodes.bus[node] for node in feeder.loads.pairs.max(axis=1, initial=0) if feeder.live[node]]
     bus = max(loaded or feeder.nodes.bus[:1], key=lambda bus: len(feeder.nodes.by_bus[bus]))
     names = (f"new_battery{k or ''}" for k in range(len(taken) + 1))
@@ -209,6 +215,7 @@ def _value(value: Any) -> str:
 
 def _relative(path: Path, folder: Path) -> str:
     """Absolute if the two share no folder but the root."""
-    path, folder = path.parent.resolve() / path.name, folder.resolve()
+    path = path.parent.resolve() / path.name
+    folder = folder.resolve()
     related = path.parts[:2] == folder.parts[:2]
     return (Path(os.path.relpath(path, folder)) if related else path).as_posix()

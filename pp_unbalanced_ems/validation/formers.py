@@ -17,7 +17,9 @@ class Formers:
     """Completes a simulator's states, which know only its own network, with the islands' sources and switches."""
 
     def __init__(self, case: Case, schedule: Schedule) -> None:
-        self._case, self._schedule, self._islands = case, schedule, schedule.islanding.islands
+        self._case = case
+        self._schedule = schedule
+        self._islands = schedule.islanding.islands
         self._number = {placed.device.name: k for k, placed in enumerate(case.placed)}
         # (pairs, periods), for each device that forms an island
         self.formed_kva: dict[str, ComplexArray] = {
@@ -43,7 +45,8 @@ class Formers:
         added = len(feeder.conductor_nodes) - len(state.currents)
         settings = np.append(state.settings, self._schedule.islanding.closed[:, t])
         state = replace(state, settings=settings, currents=np.append(state.currents, np.zeros(added)))
-        drawn, voltages = self._drawn_at_nodes(state, t, added), np.append(state.voltages, 0)
+        drawn = self._drawn_at_nodes(state, t, added)
+        voltages = np.append(state.voltages, 0)
         device_kva = state.device_kva.copy()
         for island in self._islands:
             if island.islanded[t]:
@@ -57,7 +60,8 @@ class Formers:
 
     def _drawn_at_nodes(self, state: NativeState, t: int, added: int) -> ComplexArray:
         """The current that all but the formers take from each node. pandapower reports none for a source's phases."""
-        flow, voltages = self._case.flow, state.voltages[:, None]
+        flow = self._case.flow
+        voltages = state.voltages[:, None]
         states = flow.states(voltages, state.settings[:, None])
         states[-added:] = 0
         injections = [
@@ -65,6 +69,7 @@ class Formers:
             for device in self._schedule.devices
             for part in np.split(device.power_kva[:, t], len(device.placed.injections))
         ]
-        across, demand = flow.port_voltages(voltages), self._schedule.demand.during(slice(t, t + 1))
+        across = flow.port_voltages(voltages)
+        demand = self._schedule.demand.during(slice(t, t + 1))
         powers = flow.port_powers(across, demand, np.array(injections)[:, None])[0]
         return (flow.feeder.gather @ states + flow.into_nodes @ (powers / across).conj())[:, 0]

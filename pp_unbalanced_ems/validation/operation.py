@@ -18,7 +18,8 @@ _FREQUENCY_SLACK = 1e-4  # of a limit
 
 class OperationCheck:
     def __init__(self, case: Case, periods: int) -> None:
-        self._case, self._phases = case, substation_phases(case.feeder)
+        self._case = case
+        self._phases = substation_phases(case.feeder)
         lines, phases = (np.zeros((len(rows), periods), dtype=complex) for rows in (case.operation.lines, self._phases))
         exchanges = [np.zeros((len(coupling.nodes), periods), dtype=complex) for coupling in case.couplings]
         self.flows = NativeFlows(lines, list(self._phases), phases, exchanges)
@@ -33,19 +34,25 @@ class OperationCheck:
             kva[:, periods] = coupling.exchange_kva(feeder, states)
 
     def faults(self, simulator: str, plan: Plan, grid_kw: RealArray) -> Iterator[str]:
-        case, operation, flows = self._case, self._case.operation, self.flows
-        limits, window, label = operation.limits, case.window(0, plan.periods), case.profiles.label
+        case = self._case
+        operation = self._case.operation
+        flows = self.flows
+        limits = operation.limits
+        window = case.window(0, plan.periods)
+        label = case.profiles.label
         if limits.line_pf_min is not None and operation.lines:
             excess = excess_kvar(flows.line_kva, limits.line_pf_min) - limits.pf_free_kvar
             row, t = divmod(int(excess.argmax()), plan.periods)
             if not excess[row, t] <= case.slack_kw:
-                name, kva = case.feeder.branches[operation.lines[row]].name, flows.line_kva[row, t]
+                name = case.feeder.branches[operation.lines[row]].name
+                kva = flows.line_kva[row, t]
                 yield (
                     f"In {simulator}, the power factor of {name} is {abs(kva.real) / abs(kva):.4f} at "
                     f"{label(t)}, against a limit of {limits.line_pf_min:g}."
                 )
         if limits.max_phase_difference_kw is not None:
-            apart_kw, most_kw = np.ptp(flows.phase_kva.real, axis=0), phase_difference_kw(limits, window)
+            apart_kw = np.ptp(flows.phase_kva.real, axis=0)
+            most_kw = phase_difference_kw(limits, window)
             if not apart_kw[t := int((apart_kw - most_kw).argmax())] <= most_kw[t] + case.slack_kw:
                 yield (
                     f"In {simulator}, the substation's phase powers are {apart_kw[t]:.5g} kW apart at {label(t)}, "

@@ -48,9 +48,13 @@ class _Check:
     own_currents: RealArray | None = None  # the model's, where they do not follow from its voltages
 
     def __init__(self, case: Case, schedule: Schedule) -> None:
-        feeder, periods = case.feeder, schedule.periods
-        self._case, self._schedule, self.formers = case, schedule, Formers(case, schedule)
-        self._view, self._limits = voltage_view(feeder), case.limit_set
+        feeder = case.feeder
+        periods = schedule.periods
+        self._case = case
+        self._schedule = schedule
+        self.formers = Formers(case, schedule)
+        self._view = voltage_view(feeder)
+        self._limits = case.limit_set
         self._energised = energised_phases(feeder)
         self._wires = feeder.conductors_of_kind("line", "transformer")
         self._rated = np.flatnonzero(np.isfinite(feeder.rated_pu) & (feeder.rated_pu > 0))
@@ -66,22 +70,28 @@ class _Check:
         )
         self._device_kva = np.zeros((len(schedule.devices), periods), dtype=complex)
         self._source_kva = np.zeros((len(case.sources), periods), dtype=complex)
-        self._worst_excess, self._worst_period = np.full(len(case.limits), -np.inf), np.zeros(len(case.limits), int)
-        self._current_error_a, self._operation = 0.0, OperationCheck(case, periods)
+        self._worst_excess = np.full(len(case.limits), -np.inf)
+        self._worst_period = np.zeros(len(case.limits), int)
+        self._current_error_a = 0.0
+        self._operation = OperationCheck(case, periods)
         self._other_settings: list[int] = []
 
     def add(self, periods: slice, native: Sequence[NativeState]) -> None:
-        feeder, flow, series = self._case.feeder, self._case.flow, self._series
+        feeder = self._case.feeder
+        flow = self._case.flow
+        series = self._series
         voltages, currents, settings, self._device_kva[:, periods], self._source_kva[:, periods] = (
             np.column_stack([getattr(state, key) for state in native])
             for key in ("voltages", "currents", "settings", "device_kva", "source_kva")
         )
-        planned, planned_settings = self._schedule.voltages[:, periods], self._schedule.settings[:, periods]
+        planned = self._schedule.voltages[:, periods]
+        planned_settings = self._schedule.settings[:, periods]
         differs = (np.abs(settings - planned_settings) > 1e-6).any(axis=0)
         self._other_settings += (periods.start + np.flatnonzero(differs)).tolist()
         series.voltage_error_pu[periods] = self._view.distance_pu(planned, voltages)
         magnitudes = self._view.magnitudes(voltages)[self._energised]
-        series.lowest_pu[periods], series.highest_pu[periods] = magnitudes.min(axis=0), magnitudes.max(axis=0)
+        series.lowest_pu[periods] = magnitudes.min(axis=0)
+        series.highest_pu[periods] = magnitudes.max(axis=0)
 
         states = flow.states(voltages, np.where(differs, settings, planned_settings))
         series.losses_kw[periods] = power_into_kva(feeder, self._wires, states).real
@@ -107,7 +117,9 @@ class _Check:
         self._worst_period[worse] = periods.start + excess.argmax(axis=1)[worse]
 
     def finish(self, simulator: str, plan: Plan) -> Validation:
-        case, series, label = self._case, self._series, self._case.profiles.label
+        case = self._case
+        series = self._series
+        label = self._case.profiles.label
         series.grid_kva[:] = self._source_kva.sum(axis=0)
         faults = [*self._broken_limits(simulator), *self.formers.faults(simulator)]
         faults += self._operation.faults(simulator, plan, series.grid_kva.real)
@@ -120,17 +132,22 @@ class _Check:
                 f"In {simulator} the taps or capacitors are not as planned at {label(self._other_settings[0])}."
             )
 
-        window, native_cost, power_error_kva = case.window(0, plan.periods), plan.cost, 0.0
+        window = case.window(0, plan.periods)
+        native_cost = plan.cost
+        power_error_kva = 0.0
         for asset, native_kva in zip(case.assets, self._native_powers(), strict=True):
             planned = plan.assets[asset.name]
-            planned_kva, on = planned.power_kva.sum(axis=0), planned.series.get("on", 1.0)
+            planned_kva = planned.power_kva.sum(axis=0)
+            on = planned.series.get("on", 1.0)
             native_cost += float((asset.priced(native_kva, window, on) - asset.priced(planned_kva, window, on)).sum())
             slack_kva = 1e-3 + _POWER_MATCH * np.abs(planned_kva).max()
             if asset in case.grids:
-                missed, how = asset.excess_kva(native_kva, window), "beyond its limit"
+                missed = asset.excess_kva(native_kva, window)
+                how = "beyond its limit"
                 slack_kva = max(slack_kva, case.slack_kw)
             else:
-                missed, how = np.abs(native_kva - planned_kva), "from its setpoint"
+                missed = np.abs(native_kva - planned_kva)
+                how = "from its setpoint"
                 if not case.formulation.exact:  # a former has no setpoint: it makes up for the model's error
                     missed[case.islanding.forming(asset.name, window.span)] = 0
                     if isinstance(asset, Device) and asset.uncontrolled_pu(window) is not None:  # as does a gen's Q
@@ -168,7 +185,8 @@ class _Check:
             excess: RealArray = np.where(self._limits.family == number, self._worst_excess, -np.inf)
             k = int(excess.argmax())
             if excess[k] > (_CURRENT_SLACK if family == "loading" else _LIMIT_SLACK):
-                limit, at = self._case.limits[k], self._case.profiles.label(int(self._worst_period[k]))
+                limit = self._case.limits[k]
+                at = self._case.profiles.label(int(self._worst_period[k]))
                 bound = float(np.max(limit.bound))
                 reading = limit.shown(bound + limit.sign * excess[k])
                 yield f"In {simulator}, {limit.subject} is {reading} at {at}, against a limit of {limit.shown(bound)}."

@@ -191,7 +191,7 @@ def test_a_script_needs_no_main_guard(tmp_path):
     script = tmp_path / "script.py"
     (tmp_path / "helper.py").write_text("def scaled(factor, item):\n    return factor * item\n")
     script.write_text(
-        "from pp_unbalanced_ems.strategies.workers import Workers\nimport helper\nprint('started')\n"
+        "from pp_unbalanced_ems.runtime.workers import Workers\nimport helper\nprint('started')\n"
         "with Workers(2) as workers:\n    print(list(workers.map(lambda a, b: helper.scaled(a, b), 3, [1, 2])))\n"
     )
     run = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120, check=True)

@@ -27,13 +27,16 @@ class Equations:
     """`block.real[k, t]` and `block.imag[k, t]` are the circuit's unknowns, which begin at `points`."""
 
     def __init__(self, block: pyo.Block, problem: Problem, circuits: Circuits, points: OperatingPoints) -> None:
-        self._block, self._problem, flow = block, problem, problem.flow
+        self._block = block
+        self._problem = problem
+        flow = problem.flow
         self._circuits = [circuits.at(settings) for settings in points.settings.T]
         self._settings = points.settings
         states = flow.states(points.voltages, points.settings)
         unknowns = [circuit.unknowns(state).tolist() for circuit, state in zip(self._circuits, states.T, strict=True)]
         index = [(k, t) for t in problem.periods for k in range(len(unknowns[t]))]
-        block.real, block.imag = pyo.Var(index, dense=False), pyo.Var(index, dense=False)
+        block.real = pyo.Var(index, dense=False)
+        block.imag = pyo.Var(index, dense=False)
         self._parts: list[list[Any]] = []  # by period, the real parts and then the imaginary ones
         block.current_balance, block.limits, block.links = (pyo.ConstraintList() for _ in range(3))
         self.ranges = load_ranges(problem, points.voltages)
@@ -66,7 +69,8 @@ class Equations:
             for k, (limit, upper) in enumerate(zip(limits.limits, limits.upper[:, t].tolist(), strict=True)):
                 check_time()
                 slack = 0.0 if slacks is None else slacks[int(limits.family[k]), t]
-                (first, second), bound = limits.at[k], limit.sign * upper
+                first, second = limits.at[k]
+                bound = limit.sign * upper
                 if not np.isfinite(upper):
                     continue
                 if limit.relative_to is not None or isinstance(limit.quantity, Power) or bound == 0:
@@ -89,7 +93,8 @@ class Equations:
     def _add_unknowns(self, t: int, first_values: Sequence[complex]) -> None:
         real, imag = ([part[k, t] for k in range(len(first_values))] for part in (self._block.real, self._block.imag))
         for re, im, value in zip(real, imag, first_values, strict=True):
-            re.value, im.value = value.real, value.imag
+            re.value = value.real
+            im.value = value.imag
         self._parts.append(real + imag)
 
     def _phasors(self, matrix: sp.csr_array, constants: ComplexArray, t: int) -> list[Phasor]:
@@ -107,18 +112,21 @@ class Equations:
         feeder = self._problem.flow.feeder
         quantities = Quantities(feeder, [quantity])
         if not isinstance(quantity, Power):
-            ((re, im),), size = self._of_state(quantities.phasors, t), np.abs(quantity.weights).max()
+            ((re, im),) = self._of_state(quantities.phasors, t)
+            size = np.abs(quantity.weights).max()
             return pyo.sqrt(re**2 + im**2 + float(_SMOOTHING_PU * size) ** 2)
         # By node: Re(V·conj(I)), where I sums the conductors' currents there.
         nodes, row = np.unique(quantities.power_nodes, return_inverse=True)
-        shape, weights = (len(nodes), feeder.state_size), quantities.power_weights[0].conj()
+        shape = (len(nodes), feeder.state_size)
+        weights = quantities.power_weights[0].conj()
         voltages = self._of_state(sp.csr_array((np.ones(len(nodes)), (np.arange(len(nodes)), nodes)), shape=shape), t)
         currents = self._of_state(sp.csr_array((weights, (row, quantities.power_currents)), shape=shape), t)
         return pyo.quicksum(v[0] * i[0] + v[1] * i[1] for v, i in zip(voltages, currents, strict=True))
 
     def _add_current_balance(self, t: int) -> None:
         """Y·V + Σ conj(S/W) = 0 at each node, where W is the voltage across a port and S the power that it draws."""
-        circuit, flow = self._circuits[t], self._problem.flow
+        circuit = self._circuits[t]
+        flow = self._problem.flow
         across = sp.csr_array(flow.across, shape=(len(flow.pairs), circuit.size))
         across = self._phasors(across, np.zeros(len(flow.pairs), dtype=complex), t)
         squares = [re**2 + im**2 for re, im in across]
@@ -131,14 +139,17 @@ class Equations:
             check_time()
             span = slice(by_port.indptr[row], by_port.indptr[row + 1])
             for port, sign in zip(by_port.indices[span].tolist(), by_port.data[span].real.tolist(), strict=True):
-                re, im = re + sign * currents[port][0], im + sign * currents[port][1]
+                re = re + sign * currents[port][0]
+                im = im + sign * currents[port][1]
             self._block.current_balance.add(re == 0)
             self._block.current_balance.add(im == 0)
 
     def _port_admittances(self, squares: Sequence[Any], t: int) -> list[Phasor]:
         """P/|W|² and Q/|W|² of each port."""
-        problem, flow = self._problem, self._problem.flow
-        loads, admittances = flow.feeder.loads, []
+        problem = self._problem
+        flow = self._problem.flow
+        loads = flow.feeder.loads
+        admittances = []
         shares: dict[int, Any] = {}
         for group in problem.served:
             shares |= {k: shares.get(k, 1) * group.share[t] for k in group.loads.tolist()}

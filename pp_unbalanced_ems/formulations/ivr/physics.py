@@ -105,7 +105,9 @@ class _IVRPhysics(ExplicitPhysics):
                 'name one such as "ipopt", or use formulation="linear_iv".'
             )
         named.warn_of_unknown_limits(solver.time_limit_s is not None, solver.mip_gap is not None)
-        self._named, self._budget, self._rounds = named, Budget.of(solver, self.problem.default_gap), 0
+        self._named = named
+        self._budget = Budget.of(solver, self.problem.default_gap)
+        self._rounds = 0
         with fixed(self._positions()):
             found, gap = self._with_integers(model, solver, start)
         found.load()
@@ -180,7 +182,8 @@ class _IVRPhysics(ExplicitPhysics):
 
     def _whole_at_the_same_powers(self, start: Start) -> tuple[RealArray, bool]:
         """The relaxed solution with whole integers, and whether that came at no cost and left the network alone."""
-        program, relaxed = start.compiled.program, _values(start)
+        program = start.compiled.program
+        relaxed = _values(start)
         x, unsettled = rounded(program, relaxed)
         if not unsettled.any():
             return x, True
@@ -218,20 +221,23 @@ class _IVRPhysics(ExplicitPhysics):
         self, model: pyo.Block, start: Start, stiffness: float, loose: bool, integers: bool
     ) -> _Found | None:
         """A load's law has pieces, and the program holds one: solve again while a load ends up on another."""
-        problem, points = self.problem, self._points(start, start.point.flows)
+        problem = self.problem
+        points = self._points(start, start.point.flows)
         changes = np.zeros(problem.demand.shape, dtype=int)
         for _ in range(_MOST_LAW_CHANGES):
             assumed = load_ranges(problem, points.voltages)
             found = self._solve_once(model, start, points, changes > 1, stiffness, loose, integers)
             if found is None:
                 return None
-            voltages, loads = found.states[: len(points.voltages)], problem.flow.feeder.loads
+            voltages = found.states[: len(points.voltages)]
+            loads = problem.flow.feeder.loads
             across_pu = load_magnitudes(problem, voltages)
             error = loads.drawn(problem.demand, across_pu)[0] - loads.drawn(problem.demand, across_pu, 0, assumed)[0]
             wrong = np.abs(error) > _SAME_POWER_PU
             if not wrong.any():
                 return found
-            changes, points = changes + wrong, replace(points, voltages=voltages)
+            changes = changes + wrong
+            points = replace(points, voltages=voltages)
         return replace(found, optimal=False) if found else None
 
     def _solve_once(
@@ -244,7 +250,9 @@ class _IVRPhysics(ExplicitPhysics):
         loose: bool,
         integers: bool,
     ) -> _Found | None:
-        program, limits, periods = start.compiled.program, start.limits, self.problem.periods
+        program = start.compiled.program
+        limits = start.limits
+        periods = self.problem.periods
         variables = list(model.component_data_objects(pyo.Var))
         objective = next(model.component_data_objects(pyo.Objective, active=True))
         block = self.block.equations = pyo.Block()
@@ -278,7 +286,8 @@ class _IVRPhysics(ExplicitPhysics):
                     )
                 return None
 
-            states, weights = equations.states(), np.zeros((limits.quantities.count, len(periods)))
+            states = equations.states()
+            weights = np.zeros((limits.quantities.count, len(periods)))
             values = limits.quantities.of(states)
             for link, row in zip(self.links, link_rows, strict=True):
                 weights[link.number, link.period] = -duals.get(row, 0.0) / link.size
@@ -329,7 +338,8 @@ def _round(variables: Sequence[Any]) -> None:
 
 def _scaling(start: Start, block: pyo.Block) -> list[tuple[Any, float]]:
     """The devices count in kW and the network in per unit; a solver wants everything near one."""
-    compiled, program = start.compiled, start.compiled.program
+    compiled = start.compiled
+    program = start.compiled.program
     sizes = [
         *zip(compiled.variables, program.scale, strict=True),
         *zip(compiled.constraints, row_sizes(program.rows, program.scale), strict=True),
@@ -360,9 +370,11 @@ def _suffixes(model: pyo.Block, factors: Sequence[tuple[Any, float]], duals: boo
 def _relaxed(variables: Sequence[Any]) -> Iterator[None]:
     before = [(v, v.domain, v._lb, v._ub, v.bounds) for v in variables]
     for variable, _, _, _, bounds in before:
-        variable.domain, variable.bounds = pyo.Reals, bounds
+        variable.domain = pyo.Reals
+        variable.bounds = bounds
     try:
         yield
     finally:
         for variable, domain, lower, upper, _ in before:
-            variable.domain, variable.bounds = domain, (lower, upper)
+            variable.domain = domain
+            variable.bounds = (lower, upper)

@@ -16,7 +16,9 @@ class Equations:
     """`block.real[k, t]` and `block.imag[k, t]` are the circuit's unknowns."""
 
     def __init__(self, block: pyo.Block, network: LinearNetwork) -> None:
-        self._block, self._network, compiled = block, network, network.start.compiled
+        self._block = block
+        self._network = network
+        compiled = network.start.compiled
         controls = [[compiled.variables[k] for k in period.columns] for period in network.periods]
         solved = [
             period.solve(np.array([variable.value for variable in own]))[: period.unknowns].reshape(2, -1).tolist()
@@ -49,9 +51,12 @@ class Equations:
         self.replaced = [compiled.cones[k] for k in discs]
 
     def add_link(self, link: Link) -> None:
-        network, t, add = self._network, link.period, self._block.links.add
+        network = self._network
+        t = link.period
+        add = self._block.links.add
         if network.is_losses(link.quantity):
-            losses, controls = network.losses(t), self._y[t][network.periods[t].unknowns :]
+            losses = network.losses(t)
+            controls = self._y[t][network.periods[t].unknowns :]
             slope, *roots = linear_expressions(sp.csr_array(np.vstack([losses.row, losses.roots])), controls)
             add(link.size * (slope + sum(root**2 for root in roots)) <= link.variable)
             return
@@ -61,14 +66,16 @@ class Equations:
 
     def _add_limits(self, t: int) -> None:
         """Every plane of the quantity that a limit caps."""
-        network, limits = self._network, self._network.limits
+        network = self._network
+        limits = self._network.limits
         capped = limits.weights.argmax(axis=1)
         counts = network.fans[t].count[limits.at[np.arange(len(limits)), capped]]
         counts = np.where(limits.weights.max(axis=1, initial=0) > 0, counts, 1) * np.isfinite(limits.upper[:, t])
         chosen = np.repeat(np.arange(len(limits)), counts)
         if not len(chosen):
             return
-        planes, turning = network.resting[t][limits.at[chosen]], np.flatnonzero(counts[chosen] > 1)
+        planes = network.resting[t][limits.at[chosen]]
+        turning = np.flatnonzero(counts[chosen] > 1)
         planes[turning, capped[chosen][turning]] = (np.arange(len(chosen)) - np.searchsorted(chosen, chosen))[turning]
         rows, upper = network.limit_rows(t, chosen, planes)
         bodies: list[Any] = linear_expressions(rows, self._y[t])

@@ -64,8 +64,12 @@ class Losses:
 
 class LinearNetwork:
     def __init__(self, formulation: LinearFormulation, start: Start, circuits: Circuits) -> None:
-        problem, points = start.plant.problem, start.point.flows
-        self.formulation, self.start, self.feeder, self.limits = formulation, start, problem.flow.feeder, start.limits
+        problem = start.plant.problem
+        points = start.point.flows
+        self.formulation = formulation
+        self.start = start
+        self.feeder = problem.flow.feeder
+        self.limits = start.limits
         by_settings = {settings.tobytes(): settings for settings in points.settings.T}
         no_loads = {key: NoLoad.of(problem.flow, settings) for key, settings in by_settings.items()}
         self._no_loads = [no_loads[settings.tobytes()] for settings in points.settings.T]
@@ -86,7 +90,8 @@ class LinearNetwork:
         self._centre_holds(len(problem.limits))
 
     def fans_of(self, quantities: Quantities, t: int) -> Fans:
-        no_load, planes = self._no_loads[t].voltages, self.formulation.planes
+        no_load = self._no_loads[t].voltages
+        planes = self.formulation.planes
         return make_fans(quantities, no_load, self.estimates[:, t], planes, self.formulation.norm_fit)
 
     def is_losses(self, quantity: Quantity) -> bool:
@@ -95,7 +100,9 @@ class LinearNetwork:
 
     def excess(self, t: int, y: RealArray) -> tuple[RealArray, IntArray]:
         """Of every limit, and the (limits, 2) planes that give it."""
-        limits, fans, period = self.limits, self.fans[t], self.periods[t]
+        limits = self.limits
+        fans = self.fans[t]
+        period = self.periods[t]
         top = fans.top(limits.quantities.phasors @ (period.state @ y))
         high, low = period.values(limits.quantities, fans, y, [top, self.resting[t]])
         capped = limits.weights > 0
@@ -105,8 +112,11 @@ class LinearNetwork:
 
     def limit_rows(self, t: int, chosen: IntArray, planes: IntArray) -> tuple[sp.csr_array, RealArray]:
         """rows·y ≤ upper, for some limits and their (chosen, 2) planes."""
-        limits, fans = self.limits, self.fans[t]
-        at, weights, upper = limits.at[chosen], limits.weights[chosen], limits.upper[chosen, t]
+        limits = self.limits
+        fans = self.fans[t]
+        at = limits.at[chosen]
+        weights = limits.weights[chosen]
+        upper = limits.upper[chosen, t]
         rows = sum(
             sp.diags_array(weights[:, k]) @ self.periods[t].planes(limits.quantities, fans, at[:, k], planes[:, k])
             for k in range(1 + weights[:, 1].any())
@@ -117,10 +127,13 @@ class LinearNetwork:
     def losses(self, t: int) -> Losses:
         """Σ V·conj(I) over the wires, which is convex in the injections. Taps and capacitors enter linearly."""
         if t not in self._losses:
-            period, plant = self.periods[t], self.start.plant
-            centre, responses = self.start.point.x[period.columns], period.responses()
+            period = self.periods[t]
+            plant = self.start.plant
+            centre = self.start.point.x[period.columns]
+            responses = period.responses()
             state = period.state @ period.solve(centre)
-            nodes, currents = self.feeder.conductor_nodes[self.wires], len(self.feeder.nodes) + self.wires
+            nodes = self.feeder.conductor_nodes[self.wires]
+            currents = len(self.feeder.nodes) + self.wires
             slope = (state[currents].conj() @ responses[nodes] + state[nodes] @ responses[currents].conj()).real
             half = (responses[nodes].T @ responses[currents].conj()).real
             moves_power = ~plant.chain[len(plant.chain) - len(plant.problem.chosen) :].any(axis=0)
@@ -137,9 +150,14 @@ class LinearNetwork:
 
     def seen(self, solved: list[RealArray]) -> tuple[ComplexArray, OwnFlows]:
         """The node voltages, with the magnitudes that the limits see, and the flows. `solved` is each period's y."""
-        nodes, voltages, currents, powers, losses = len(self.feeder.nodes), [], [], [], []
+        nodes = len(self.feeder.nodes)
+        voltages = []
+        currents = []
+        powers = []
+        losses = []
         for t, (period, y) in enumerate(zip(self.periods, solved, strict=True)):
-            state, fans = period.state @ y, self.fans_of(self._gauges, t)
+            state = period.state @ y
+            fans = self.fans_of(self._gauges, t)
             phasors = self._gauges.phasors @ state
             magnitudes = fans.magnitudes(fans.heights(phasors, fans.top(phasors)))
             voltages.append(

@@ -29,10 +29,12 @@ class NoLoad:
     @classmethod
     def of(cls, flow: PowerFlow, settings: RealArray) -> "NoLoad":
         check_time()
-        feeder, matrices = flow.feeder, flow.matrices(settings)
+        feeder = flow.feeder
+        matrices = flow.matrices(settings)
         # A shunt on a neutral or an ungrounded phase holds that voltage, and has to stay.
         held = np.append(np.isin(feeder.nodes.number, (1, 2, 3)) & ~feeder.ungrounded, True)
-        rows, columns = [np.zeros(0, int)], [np.zeros(0, int)]
+        rows = [np.zeros(0, int)]
+        columns = [np.zeros(0, int)]
         for k, branch in enumerate(feeder.branches):
             if branch.kind in ("line", "capacitor") and held[branch.nodes].all():
                 own = feeder.currents_of(k)
@@ -41,7 +43,8 @@ class NoLoad:
                 for others in [own, own if to_ground else np.roll(own, len(own) // 2)]:
                     rows.append(own)
                     columns.append(others)
-        places, shape = (np.concatenate(rows), np.concatenate(columns)), (feeder.state_size,) * 2
+        places = (np.concatenate(rows), np.concatenate(columns))
+        shape = (feeder.state_size,) * 2
         shunts = sp.csr_array((np.full(len(places[0]), 0.5), places), shape=shape) @ matrices.expansion
         series = matrices.admittance - sp.diags_array(1.0 * feeder.live) @ feeder.gather @ shunts
         factors = factorise(sp.csc_array(series + 1e-6 * flow.shunt_matrix))
@@ -66,15 +69,20 @@ class LinearPeriod:
     """Everything is a sparse matrix on y: the unknowns' real parts, their imaginary parts, the controls, and one."""
 
     def __init__(self, plant: Plant, point: Point, t: int, circuit: Circuit, about: About) -> None:
-        flow, feeder = plant.problem.flow, plant.problem.flow.feeder
-        self.feeder, self.about, self.columns = feeder, about, plant.columns[t]
-        self.unknowns, nodes = 2 * circuit.size, len(feeder.nodes)
+        flow = plant.problem.flow
+        feeder = plant.problem.flow.feeder
+        self.feeder = feeder
+        self.about = about
+        self.columns = plant.columns[t]
+        self.unknowns = 2 * circuit.size
+        nodes = len(feeder.nodes)
         width = self.unknowns + len(self.columns) + 1
         one = sp.eye_array(1, width, k=width - 1, format="csr")
         z = sp.eye_array(circuit.size, width, format="csr") + 1j * sp.eye_array(circuit.size, width, k=circuit.size)
         moved = sp.eye_array(len(self.columns), width, k=self.unknowns) - _column(point.x[self.columns]) @ one
         changes = sp.csr_array(plant.chain) @ moved  # of `Sensitivity`'s controls
-        voltages, reference = z[:nodes], about.state[:nodes]
+        voltages = z[:nodes]
+        reference = about.state[:nodes]
 
         across = flow.port_voltages(reference[:, None])[:, 0]
         relative = sp.diags_array(1 / across) @ (flow.across @ voltages) - _column(np.ones(len(across))) @ one
@@ -91,7 +99,8 @@ class LinearPeriod:
         self.equations: sp.csr_array = sp.vstack([balance.real, balance.imag], format="csr")  # each is zero
         self.equations.eliminate_zeros()
         self.state: sp.csr_array = sp.csr_array(circuit.to_state @ z + circuit.passed @ further)
-        self._one, self._given = one, self.equations[:, self.unknowns :]
+        self._one = one
+        self._given = self.equations[:, self.unknowns :]
 
     @cached_property
     def _factors(self) -> SuperLU:
@@ -118,8 +127,10 @@ class LinearPeriod:
 
     def powers(self, conductors: IntArray) -> sp.csr_array:
         """The complex power into each conductor, on y: V·conj(I) without the product of their changes."""
-        nodes, currents = self.feeder.conductor_nodes[conductors], len(self.feeder.nodes) + conductors
-        volts, amps = self.about.state[nodes] * (nodes >= 0), self.about.state[currents].conj() * (nodes >= 0)
+        nodes = self.feeder.conductor_nodes[conductors]
+        currents = len(self.feeder.nodes) + conductors
+        volts = self.about.state[nodes] * (nodes >= 0)
+        amps = self.about.state[currents].conj() * (nodes >= 0)
         rows = sp.diags_array(volts) @ self.state[currents].conj() + sp.diags_array(amps) @ self.state[nodes]
         return sp.csr_array(rows - _column(volts * amps) @ self._one)
 
@@ -136,7 +147,8 @@ class LinearPeriod:
     def values(self, quantities: Quantities, fans: Fans, y: RealArray, planes: Sequence[IntArray]) -> list[RealArray]:
         """Every quantity, for each of several choices of planes."""
         state = self.state @ y
-        phasors, powers = quantities.phasors @ state, self.power_values(quantities.power_currents, state)
+        phasors = quantities.phasors @ state
+        powers = self.power_values(quantities.power_currents, state)
         values = [fans.magnitudes(fans.heights(phasors, chosen)) for chosen in planes]
         for value in values:
             value[quantities.power_rows] = (quantities.power_weights @ powers).real
@@ -144,7 +156,8 @@ class LinearPeriod:
 
     def power_values(self, currents: IntArray, state: ComplexArray) -> ComplexArray:
         """`powers` at one state. `currents` are the conductors' places in it."""
-        nodes, about = self.feeder.conductor_nodes[currents - len(self.feeder.nodes)], self.about.state
+        nodes = self.feeder.conductor_nodes[currents - len(self.feeder.nodes)]
+        about = self.about.state
         flows = about[nodes] * state[currents].conj() + (state[nodes] - about[nodes]) * about[currents].conj()
         return flows * (nodes >= 0)
 
@@ -155,7 +168,9 @@ def _column(values: RealArray | ComplexArray) -> sp.csr_array:
 
 def _levers(plant: Plant, settings: RealArray, about: About) -> tuple[sp.csr_array, sp.csr_array]:
     """What one unit of each control adds to the ports' powers, and to the conductors' currents."""
-    problem, flow, feeder = plant.problem, plant.problem.flow, plant.problem.flow.feeder
+    problem = plant.problem
+    flow = plant.problem.flow
+    feeder = plant.problem.flow.feeder
     first_share = 2 * flow.shares.shape[1]
     by_port = sp.lil_array((len(flow.pairs), len(plant.chain)), dtype=complex)
     by_conductor = sp.lil_array((feeder.state_size, len(plant.chain)), dtype=complex)

@@ -22,20 +22,23 @@ _SHARE_BEFORE_CORRECTING = 0.6  # of the time left
 class LinearPhysics(ExplicitPhysics):
     def __init__(self, block: pyo.Block, problem: Problem, formulation: LinearFormulation) -> None:
         super().__init__(block, problem, formulation.kind)
-        self._formulation, self._rounds = formulation, 0
+        self._formulation = formulation
+        self._rounds = 0
 
     def write(self, block: pyo.Block, start: Start) -> tuple[Any, Sequence[Any]]:
         equations = Equations(block, LinearNetwork(self._formulation, start, self.circuits))
         return equations.add_link, equations.replaced
 
     def optimise(self, model: pyo.Block, solver: Solver, start: Start) -> tuple[Solution, Start]:
-        problem, self._rounds = self.problem, 0
+        problem = self.problem
+        self._rounds = 0
         budget = Budget.of(solver, problem.default_gap)
         if self._formulation.correct:
             budget = budget.portion(_SHARE_BEFORE_CORRECTING)
         with delegating(solver):
             network, found = self._one_pass(start, budget, 0)
-            point, hurried = start.plant.evaluate(found.x, start.point), False
+            point = start.plant.evaluate(found.x, start.point)
+            hurried = False
             for done in range(1, self._formulation.most_passes):
                 if len(point.flows.diverged) or (hurried := not budget.seconds_left):
                     break

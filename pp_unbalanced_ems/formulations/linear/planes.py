@@ -70,16 +70,24 @@ def make_fans(
     """Voltages by the norm fit, or without one by their squares. `no_load` is by node, and `estimate` is a state."""
     on_nodes = quantities.phasors[:, : len(no_load)]
     voltage = np.abs(on_nodes @ no_load) > _ALIVE * abs(on_nodes).sum(axis=1)
-    nominal, estimated = (on_nodes @ no_load)[voltage], (quantities.phasors @ estimate)[voltage]
+    nominal = (on_nodes @ no_load)[voltage]
+    estimated = (quantities.phasors @ estimate)[voltage]
     circling = ~voltage
     circling[quantities.power_rows] = False
     first, pitch, size = (np.full(quantities.count, value) for value in inscribed(planes))
-    count, offset, bend = np.where(circling, planes, 1), np.zeros(quantities.count), np.zeros(quantities.count)
+    count = np.where(circling, planes, 1)
+    offset = np.zeros(quantities.count)
+    bend = np.zeros(quantities.count)
     if fit is None:
-        near, at_no_load = np.abs(estimated), np.abs(nominal)
-        first[voltage], size[voltage], bend[voltage] = np.angle(nominal), at_no_load / near, 0.5 / near
+        near = np.abs(estimated)
+        at_no_load = np.abs(nominal)
+        first[voltage] = np.angle(nominal)
+        size[voltage] = at_no_load / near
+        bend[voltage] = 0.5 / near
         offset[voltage] = (near**2 - at_no_load**2) / (2 * near)
     else:
         first[voltage] = np.angle(estimated if fit.about_estimate else nominal) - fit.range_angle / 2
-        count[voltage], pitch[voltage], size[voltage] = 2, fit.range_angle, fit.size
+        count[voltage] = 2
+        pitch[voltage] = fit.range_angle
+        size[voltage] = fit.size
     return Fans(count, first, pitch, size, offset, bend, circling)

@@ -19,14 +19,18 @@ def link_rows(network: LinearNetwork, links: list[Link], t: int) -> tuple[sp.csr
     """Rows on y, the link that each belongs to, and whether that link's variable is only at least the row."""
     known = network.limits.listed
     if all(link.number < len(known) and known[link.number] is link.quantity for link in links):
-        quantities, fans, resting = network.limits.quantities, network.fans[t], network.resting[t]
+        quantities = network.limits.quantities
+        fans = network.fans[t]
+        resting = network.resting[t]
         numbers = np.array([link.number for link in links], dtype=int)
     else:
-        quantities, numbers = Quantities(network.feeder, [link.quantity for link in links]), np.arange(len(links))
+        quantities = Quantities(network.feeder, [link.quantity for link in links])
+        numbers = np.arange(len(links))
         fans = network.fans_of(quantities, t)
         resting = fans.top(quantities.phasors @ network.estimates[:, t])
     owner = np.repeat(np.arange(len(links)), np.where(fans.circling, fans.count, 1)[numbers])
-    rows, within = numbers[owner], np.arange(len(owner)) - np.searchsorted(owner, owner)
+    rows = numbers[owner]
+    within = np.arange(len(owner)) - np.searchsorted(owner, owner)
     planes = np.where(fans.circling[rows], within, resting[rows])
     return network.periods[t].planes(quantities, fans, rows, planes), owner, fans.circling[rows]
 
@@ -37,7 +41,8 @@ def polygons(program: Program, planes: int) -> tuple[IntArray, sp.csr_array, Rea
     plain = (np.diff(squares.indptr) == 2) & (np.diff(program.cone_rows.indptr) == 0)
     discs = np.flatnonzero(plain & (program.cone_upper > 0))
     entries = squares.indptr[discs, None] + np.arange(2)
-    columns, radii = squares.indices[entries], np.sqrt(program.cone_upper[discs, None] / squares.data[entries])
+    columns = squares.indices[entries]
+    radii = np.sqrt(program.cone_upper[discs, None] / squares.data[entries])
     first, pitch, size = inscribed(planes)
     angles = first + pitch * np.arange(planes)
     normals = size * np.column_stack([np.cos(angles), np.sin(angles)])[:, None] / radii  # (planes, discs, 2)
@@ -57,7 +62,8 @@ def with_polygons(program: Program, planes: int) -> Program:
 def check_only_capped(compiled: Compiled, columns: IntArray, formulation: str) -> None:
     """These variables lie anywhere above their quantities, so nothing may push them up."""
     program = compiled.program
-    rows, cones = program.rows[:, columns].tocoo(), program.cone_rows[:, columns].tocoo()
+    rows = program.rows[:, columns].tocoo()
+    cones = program.cone_rows[:, columns].tocoo()
     pushed = np.isfinite(np.where(rows.data > 0, program.row_lower[rows.row], program.row_upper[rows.row]))
     culprits = [compiled.constraints[k].name for k in rows.row[pushed & (rows.data != 0)]]
     culprits += [compiled.cones[k].name for k in cones.row[cones.data < 0]]

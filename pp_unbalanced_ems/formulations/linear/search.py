@@ -43,18 +43,22 @@ class LazySearch:
         self, network: LinearNetwork, links: Sequence[Link], penalties: RealArray, budget: Budget, reach: float
     ) -> None:
         """The devices' powers stay within `reach` times their size of the estimate."""
-        self._network, self._links, self._budget, self.rounds = network, links, budget, 0
-        compiled, self._periods = network.start.compiled, len(network.periods)
-        self._compiled, self._own = compiled, len(compiled.program.cost)
+        self._network = network
+        self._links = links
+        self._budget = budget
+        self.rounds = 0
+        compiled = network.start.compiled
+        self._periods = len(network.periods)
+        self._compiled = compiled
+        self._own = len(compiled.program.cost)
         self._columns = compiled.columns(link.variable for link in links)
-        program, plant = compiled.program, network.start.plant
+        program = compiled.program
+        plant = network.start.plant
         room = np.full(self._own, np.inf)
         powers = np.append(plant.active_columns, plant.reactive_columns)
         room[powers] = reach * program.scale[powers]
-        lower, upper = (
-            np.maximum(program.lower, program.centre - room),
-            np.minimum(program.upper, program.centre + room),
-        )
+        lower = np.maximum(program.lower, program.centre - room)
+        upper = np.minimum(program.upper, program.centre + room)
         program = with_polygons(replace(program, lower=lower, upper=upper), network.formulation.planes)
         prices = penalties.repeat(self._periods)
         self._program = program.with_variables(prices, np.full(len(prices), _SLACK_PU))
@@ -112,11 +116,16 @@ class LazySearch:
         return rows if own is None else rows - sp.csr_array((np.ones(len(own)), (np.arange(len(own)), own)), shape)
 
     def _add_links(self) -> None:
-        network, blocks, lower, upper, capped = self._network, [], [], [], list(self._losses)
+        network = self._network
+        blocks = []
+        lower = []
+        upper = []
+        capped = list(self._losses)
         for t, members in enumerate(self._in_period):
             if members := [k for k in members if k not in self._losses]:
                 rows, owner, at_least = link_rows(network, [self._links[k] for k in members], t)
-                dense, owner = network.periods[t].eliminated(rows), np.take(members, owner)
+                dense = network.periods[t].eliminated(rows)
+                owner = np.take(members, owner)
                 self._link_rows += enumerate(owner.tolist(), len(self._program.row_lower) + len(self._link_rows))
                 blocks.append(self._rows(t, dense[:, :-1], self._columns[owner]))
                 lower.append(np.where(at_least, -np.inf, -dense[:, -1]))
@@ -133,13 +142,18 @@ class LazySearch:
             self._add_losses(k)
 
     def _add_losses(self, k: int) -> None:
-        link, column = self._links[k], self._columns[k : k + 1]
+        link = self._links[k]
+        column = self._columns[k : k + 1]
         assert isinstance(link.quantity, Power)
-        losses, weight, first = self._network.losses(link.period), link.quantity.weight.real, len(self._program.cost)
-        roots, count = losses.roots * np.sqrt(weight), len(losses.roots)
+        losses = self._network.losses(link.period)
+        weight = link.quantity.weight.real
+        first = len(self._program.cost)
+        roots = losses.roots * np.sqrt(weight)
+        count = len(losses.roots)
         sizes = np.abs(roots[:, :-1]) @ self._program.scale[self._network.periods[link.period].columns]
         self._program = program = self._program.with_variables(np.zeros(count), sizes / 4, -np.inf)
-        own, width = first + np.arange(count), len(program.cost)
+        own = first + np.arange(count)
+        width = len(program.cost)
         program = program.with_rows(self._rows(link.period, roots[:, :-1], own), -roots[:, -1], -roots[:, -1])
         squares = sp.csr_array((np.ones(count), own, [0, count]), shape=(1, width))
         slope = self._rows(link.period, weight * losses.row[None, :-1], column)
@@ -155,7 +169,8 @@ class LazySearch:
         conflicts = find_conflicts(self._compiled, Budget(1e-2))
         if conflicts or len(self._loose) or not self._links:
             raise ConflictError(conflicts)
-        program, count = self._program, len(self._links)
+        program = self._program
+        count = len(self._links)
         sizes = np.tile([link.size for link in self._links], 2)
         self._loose = len(program.cost) + np.arange(2 * count)
         wide = program.with_variables(np.full(2 * count, PENALTY * program.cost_scale), np.full(2 * count, _SLACK_PU))
@@ -171,7 +186,10 @@ class LazySearch:
         )
 
     def _add_broken_limits(self, x: RealArray) -> bool:
-        network, blocks, uppers, first = self._network, [], [], len(self._program.row_lower)
+        network = self._network
+        blocks = []
+        uppers = []
+        first = len(self._program.row_lower)
         worst_pu = 0.0
         for t, y in enumerate(self._solved(x)):
             excess, planes = network.excess(t, y)
@@ -189,17 +207,20 @@ class LazySearch:
             dense = network.periods[t].eliminated(rows)
             kept = _distinct(dense[:, :-1] * self._program.scale[network.periods[t].columns])
             for k in broken[kept].tolist():
-                self._limit_rows[t, k, *planes[k].tolist()], first = first, first + 1
+                self._limit_rows[t, k, *planes[k].tolist()] = first
+                first = first + 1
             blocks.append(self._rows(t, dense[kept, :-1], slacks[broken[kept]]))
             uppers.append((upper - dense[:, -1])[kept])
         report_round(self.rounds, self._compiled.program.objective(x[: self._own]), worst_pu)
         if blocks:
-            rows, upper = widened(sp.vstack(blocks, format="csr"), len(self._program.cost)), np.hstack(uppers)
+            rows = widened(sp.vstack(blocks, format="csr"), len(self._program.cost))
+            upper = np.hstack(uppers)
             self._program = self._program.with_rows(rows, np.full(len(upper), -np.inf), upper)
         return bool(blocks)
 
     def _with_true_links(self, x: RealArray, solved: Sequence[RealArray]) -> RealArray:
-        x, network = x[: self._own].copy(), self._network
+        x = x[: self._own].copy()
+        network = self._network
         for t, members in enumerate(self._in_period):
             if members:
                 rows, owner, _ = link_rows(network, [self._links[k] for k in members], t)
@@ -207,12 +228,14 @@ class LazySearch:
                     rows @ solved[t], np.unique(owner, return_index=True)[1]
                 )
         for k in self._losses:
-            t, size = self._links[k].period, self._links[k].size
+            t = self._links[k].period
+            size = self._links[k].size
             x[self._columns[k]] = size * network.losses(t).at(x[network.periods[t].columns])
         return x
 
     def _weights(self, answer: Answer) -> RealArray:
-        limits, program = self._network.limits, self._program
+        limits = self._network.limits
+        program = self._program
         weights = np.zeros((limits.quantities.count, self._periods))
         for row, k in self._link_rows:
             weights[self._links[k].number, self._links[k].period] += answer.duals[row]

@@ -50,7 +50,8 @@ def relaxed_optimum(search: Search, start: Iterate, looseness: float = 1.0) -> I
     """A search that fails, or ends outside limits that idle devices keep, has lost its way. It starts again from those,
     by the other method if the study's size allows.
     """
-    found, failure = [], None
+    found = []
+    failure = None
     try:
         found.append(search.converge(start, looseness=looseness))
     except OutOfTimeError:

@@ -23,8 +23,11 @@ class Drooping:
 
     def __init__(self, block: pyo.Block, plain: Problem) -> None:
         flow = self._flow = DroopFlow(plain.flow)
-        self._block, gain_kvar, periods = block, BASE_KVA * flow.gain_pu, plain.periods
-        gens, standing_pu = range(len(flow.drooping)), flow.standing_pu[:, 0].tolist()
+        self._block = block
+        gain_kvar = BASE_KVA * flow.gain_pu
+        periods = plain.periods
+        gens = range(len(flow.drooping))
+        standing_pu = flow.standing_pu[:, 0].tolist()
         self._real_kvar = real_kvar = [plain.q_kvar[k] for k in flow.drooping]
         block.nominal_kvar = pyo.Var(gens, periods, initialize=lambda _, g, t: real_kvar[g][t].value)
         block.voltage_pu = pyo.Var(gens, periods, initialize=lambda _, g, t: standing_pu[g])

@@ -53,7 +53,8 @@ def fix_integers(search: Search, relaxed: Iterate) -> tuple[Iterate, float]:
 
 def _attempts(search: Search, relaxed: Iterate) -> Iterator[tuple[Program, Iterate, float]]:
     """Each is the program with its taps and capacitors fixed, an optimum of that, and a leaning for the rest."""
-    program, guide = search.program, relaxed
+    program = search.program
+    guide = relaxed
     steps = search.plant.position_columns.ravel()
     steps = np.unique(steps[program.integer[steps]])
     if len(steps):
@@ -73,7 +74,9 @@ def _attempts(search: Search, relaxed: Iterate) -> Iterator[tuple[Program, Itera
 
 def _fix_steps(search: Search, relaxed: Iterate, steps: IntArray) -> tuple[Program, Iterate]:
     """Capacitors go first, since a step of theirs is large. Of the taps, those that are nearest to a step do."""
-    plant, program, current = search.plant, search.program, relaxed
+    plant = search.plant
+    program = search.program
+    current = relaxed
     is_tap = np.array([choice.setting < len(plant.problem.flow.feeder.taps) for choice in plant.problem.chosen])
     is_coarse = np.isin(steps, plant.position_columns[~is_tap])
     for left in range(_PASSES, 0, -1):
@@ -82,7 +85,8 @@ def _fix_steps(search: Search, relaxed: Iterate, steps: IntArray) -> tuple[Progr
         is_open = program.upper[steps] > program.lower[steps]
         farthest = np.quantile(distance[is_open], 1 / left) if is_open.any() else 0.0
         chosen = steps[is_coarse | (distance <= max(farthest, _NEARLY_WHOLE))]
-        program, is_last = program.fixed(chosen, x[chosen]), len(chosen) == len(steps)
+        program = program.fixed(chosen, x[chosen])
+        is_last = len(chosen) == len(steps)
         start = replace(current, point=search.move(current, np.clip(current.point.x, program.lower, program.upper))[0])
         current = search.converge(start, program, 1.0 if is_last else _GUIDE)
         if is_last:
@@ -98,7 +102,8 @@ def _with_whole_integers(search: Search, program: Program, guide: Iterate, leani
     if leaning:
         x = np.where(unsettled, np.round(guide.point.x + leaning), x)
         program = program.fixed(np.flatnonzero(unsettled), x[unsettled])
-    x, whole = _nearest(search, program, x), np.flatnonzero(program.integer)
+    x = _nearest(search, program, x)
+    whole = np.flatnonzero(program.integer)
     return search.converge(replace(guide, point=search.move(guide, x)[0]), program.fixed(whole, x[whole]))
 
 

@@ -57,16 +57,19 @@ def smooth_optimum(search: Search, first_sensor: int, point: Point, history: His
         clipped = search.plant.evaluate_at(start.x, settings, start)
         if len(clipped.flows.diverged):
             break
-        start, aims = clipped, aims.where(in_range)
+        start = clipped
+        aims = aims.where(in_range)
     return start
 
 
 def _optimum_on_target(search: Search, start: Point, aims: _Aims) -> Point:
     """The program gains a variable for each tap and period, and a fixed one that each aim's sensor is linked to."""
-    program, count = search.program, len(search.program.cost)
+    program = search.program
+    count = len(search.program.cost)
     settings, row = np.unique(aims.setting, return_inverse=True)
     positions = (start.flows.settings[settings] - 1) / _TAP_UNIT_PU  # (taps, periods)
-    lowest, highest = positions.copy(), positions.copy()
+    lowest = positions.copy()
+    highest = positions.copy()
     lowest[row, aims.period] = (aims.lowest_pu - _BEYOND_RANGE_PU - 1) / _TAP_UNIT_PU
     highest[row, aims.period] = (aims.highest_pu + _BEYOND_RANGE_PU - 1) / _TAP_UNIT_PU
     scale = np.append(np.ones(positions.size), aims.nominal)
@@ -92,7 +95,8 @@ def _optimum_on_target(search: Search, start: Point, aims: _Aims) -> Point:
 
 
 def _draw_in_limits(search: Search, start: Point, aims: _Aims, back_off: RealArray) -> None:
-    limits, plant = search.limits, search.plant
+    limits = search.limits
+    plant = search.plant
     limits.upper = limits.upper + np.zeros(len(back_off))
     for t in np.flatnonzero(back_off).tolist():
         now = aims.where(aims.period == t)

@@ -21,7 +21,9 @@ _MENDABLE_PU = 2e-3  # an excess that the devices are left to make up for
 _MOST_SCREENINGS = 10
 _FEW_SWITCHES = 12  # a tree tries all their combinations before long
 _ROUGH_GAP = 1e-3  # will do while the model may still lack limits
-_FIRST_SHARE, _LATER_SHARE = 0.4, 0.75  # of the time left, for a choice: it is no schedule until it has converged
+# of the time left, for a choice: it is no schedule until it has converged
+_FIRST_SHARE = 0.4
+_LATER_SHARE = 0.75
 _REACH_STEPS = 2  # a local model says little about a tap further away: regulators in series multiply
 
 
@@ -49,7 +51,9 @@ def _settle_the_rest(search: Search, ways: WaySearch) -> tuple[Iterate, float] |
     """The integers that are no switches, under the best ways. None if those ways leave them no schedule."""
     if ways.best is None:
         return None
-    switches, program, budget = ways.switches, search.program, search.budget
+    switches = ways.switches
+    program = search.program
+    budget = search.budget
     held = on_program(search, program.fixed(switches.columns, switches.values(ways.best.ways)))
     try:
         found, _ = settle_integers(held, ways.best.iterate)
@@ -78,10 +82,17 @@ def _settle_on_local_models(
     search: Search, start: Iterate, floor: float, is_whole: bool = False
 ) -> tuple[Iterate, float]:
     """No choice does better than `floor`. A start that `is_whole` is a choice itself."""
-    program, budget, aim = search.program, search.budget, _aim(search.budget)
-    whole, found = np.flatnonzero(program.integer), dict[bytes, Iterate]()
-    current, bounds = start, dict[int, float]()  # by the id of the best point at the time
-    doubts, leeway_pu, held = _doubts(search), None, start.kept.copy()
+    program = search.program
+    budget = search.budget
+    aim = _aim(search.budget)
+    whole = np.flatnonzero(program.integer)
+    found = dict[bytes, Iterate]()
+    # by the id of the best point at the time
+    current = start
+    bounds = dict[int, float]()
+    doubts = _doubts(search)
+    leeway_pu = None
+    held = start.kept.copy()
     if is_whole:
         found[(start.point.x[whole].round() + 0.0).tobytes()] = start
 
@@ -101,13 +112,15 @@ def _settle_on_local_models(
     for _ in range(_MOST_CHOICES):
         try:
             answer = _choose(search, current, best() if found else None, leeway_pu, held)
-            about, current = current, visit(current, answer)
+            about = current
+            current = visit(current, answer)
         except OutOfTimeError:
             if not found:
                 raise
             break
         # A model's bound is no better than the model, whose error shows at the choice that it made.
-        error, seen = abs(search.merit(current) - answer.objective), current is best()
+        error = abs(search.merit(current) - answer.objective)
+        seen = current is best()
         if about is best() or (seen and id(current) not in bounds):
             bounds[id(best())] = answer.bound - error
         if not budget.seconds_left:
@@ -119,7 +132,9 @@ def _settle_on_local_models(
         gave_up = relative_gap(answer.objective, answer.bound, program) > aim
         stuck = gave_up and not budget.is_timed and seen and error < 0.1 * (answer.objective - answer.bound)
         if (current is about and not (gave_up and budget.is_timed)) or stuck or gap() <= budget.mip_gap:
-            about, known, leeway_pu = best(), len(found), 0.0
+            about = best()
+            known = len(found)
+            leeway_pu = 0.0
             with suppress(OutOfTimeError):
                 while doubts and len(found) == known and budget.seconds_left:
                     current = visit(about, _choose(search, about, about, doubts.pop(0), held))
@@ -156,14 +171,16 @@ def _choose(search: Search, about: Iterate, best: Iterate | None, leeway_pu: flo
         _hold(held, models)
         answer = _solve(search, about, near, models, leeway_pu or 0.0, rough if left else budget, known)
         there = replace(about, point=search.move(about, answer.x)[0], kept=np.zeros_like(held))
-        broken, count = (search.limits.excess(there.point.values) > harmless_pu) & ~held, held.sum()
+        broken = (search.limits.excess(there.point.values) > harmless_pu) & ~held
+        count = held.sum()
         if broken.any() and left and budget.seconds_left:
             _hold(held, search.local_models(there, search.program), broken)
         if held.sum() > count:
             continue
         if rough is budget or not left or relative_gap(answer.objective, answer.bound, near) <= budget.mip_gap:
             break
-        rough, known = budget, answer.x
+        rough = budget
+        known = answer.x
     return answer
 
 
@@ -199,11 +216,13 @@ def _has_continuous_controls(search: Search) -> bool:
 
 
 def _near(search: Search, about: Iterate, best: Iterate) -> Program:
-    program, x = search.program, np.round([about.point.x, best.point.x])
+    program = search.program
+    x = np.round([about.point.x, best.point.x])
     columns = search.plant.columns[program.integer[search.plant.columns]]
     if not (program.upper - program.lower > _REACH_STEPS)[columns].any():
         return program
-    lower, upper = program.lower.copy(), program.upper.copy()
+    lower = program.lower.copy()
+    upper = program.upper.copy()
     lower[columns] = np.maximum(lower[columns], x.min(axis=0)[columns] - _REACH_STEPS)
     upper[columns] = np.minimum(upper[columns], x.max(axis=0)[columns] + _REACH_STEPS)
     return replace(program, lower=lower, upper=upper)

@@ -69,7 +69,8 @@ class Settled:
 
     @property
     def rank(self) -> tuple[float, bool, float]:
-        program, columns = self.search.program, self.search.links.column
+        program = self.search.program
+        columns = self.search.links.column
         broken = self.worst.sum() + np.abs(self.iterate.link_slack / program.scale[columns]).sum()
         handicap = 0.0 if self.as_assumed else _HANDICAP * program.cost_scale * len(self.worst)
         return (
@@ -81,8 +82,10 @@ class Settled:
 
 class LocalControls:
     def __init__(self, problem: Problem, first_sensor: int, make_search: SearchFactory, optimise: Optimiser) -> None:
-        self._problem, self._first_sensor = problem, first_sensor
-        self._make_search, self._optimise = make_search, optimise
+        self._problem = problem
+        self._first_sensor = first_sensor
+        self._make_search = make_search
+        self._optimise = optimise
         self._searches: list[Search] = []
 
     @property
@@ -90,7 +93,9 @@ class LocalControls:
         return sum(search.rounds for search in self._searches)
 
     def solve(self, start: Point) -> Settled:
-        found, failure, smooth = [], None, start
+        found = []
+        failure = None
+        smooth = start
         try:
             history = self._settle(start)
             smooth = self._smooth(start, history, np.zeros(len(self._problem.periods)))
@@ -135,14 +140,17 @@ class LocalControls:
 
     def _farthest_towards(self, sound: Settled, target: RealArray) -> Settled:
         """By bisection on the straight way there."""
-        search, origin, share = sound.search, sound.iterate.point, 0.0
+        search = sound.search
+        origin = sound.iterate.point
+        share = 0.0
         for halvings in range(1, _BISECTIONS + 1):
             trial = share + 0.5**halvings
             x = rounded(search.program, origin.x + trial * (target - origin.x))[0]
             with suppress(SolveError):
                 settled = self._as_it_settles(search.plant.evaluate(x, origin)) if search.budget.seconds_left else None
                 if settled is not None and settled.sound:
-                    sound, share = settled, trial
+                    sound = settled
+                    share = trial
         return sound
 
     def _as_it_settles(self, point: Point) -> Settled:
@@ -161,13 +169,16 @@ class LocalControls:
 
     def _guide(self, best: Settled, kind: float | str) -> Point:
         """A dispatch that differs from the best in its failed periods, so that the controls may decide otherwise."""
-        search, point, failed = best.search, best.iterate.point, best.failed | ~best.failed.any()
+        search = best.search
+        point = best.iterate.point
+        failed = best.failed | ~best.failed.any()
         if isinstance(kind, float):
             return self._smooth(point, best.history, kind * failed)
         if kind == "free":
             free = self._search(self._problem.limits, best.history)
             return free.converge(free.start(free.plant.evaluate(point.x, point)), looseness=100).point
-        x, columns = point.x.copy(), search.plant.reactive_columns[:, failed]
+        x = point.x.copy()
+        columns = search.plant.reactive_columns[:, failed]
         x[columns] = search.program.scale[columns] * (0.7 if kind == "raise" else -0.7)
         return search.move(best.iterate, np.clip(x, search.program.lower, search.program.upper))[0]
 
@@ -175,10 +186,12 @@ class LocalControls:
         """Keep the limits also if the user's script solves the circuit once, at its nominal load, before the study."""
         if not best.search.budget.seconds_left or (start := self._start_after_one_solve()) is None:
             return best
-        trial, margins = best, np.zeros_like(best.excess)
+        trial = best
+        margins = np.zeros_like(best.excess)
         try:
             for _ in range(_REPEATS + 1):
-                point, other = trial.iterate.point, self._settle(trial.iterate.point, start)
+                point = trial.iterate.point
+                other = self._settle(trial.iterate.point, start)
                 values = trial.search.plant.point_at(point.x, other.points).values
                 excess = trial.search.limits.excess(values)[: len(margins)] - margins
                 if not (excess > 2 * TOLERANCE_PU).any():
@@ -192,7 +205,8 @@ class LocalControls:
 
     def _start_after_one_solve(self) -> ControlState | None:
         """If the controls are as the network has them, and would move: the state that they would leave."""
-        problem, feeder = self._problem, self._problem.flow.feeder
+        problem = self._problem
+        feeder = self._problem.flow.feeder
         untouched = np.array_equal(problem.control_state.settings, feeder.initial_settings)
         if not untouched or problem.controls.restarts or not problem.limits:
             return None
@@ -215,7 +229,8 @@ class LocalControls:
             # The controls remember little, so each period mostly keeps its outcome in a mixture of the two.
             mended = best.failed & (other.worst < 0.9 * best.worst)
             if mended.any():
-                x, columns = best.iterate.point.x.copy(), best.search.plant.columns[mended]
+                x = best.iterate.point.x.copy()
+                columns = best.search.plant.columns[mended]
                 x[columns] = other.iterate.point.x[columns]
                 found.append(self._refine(best.search.move(best.iterate, x)[0]))
         except SolveError:  # a poor guide may make the controls hunt, or the power flow diverge
@@ -227,14 +242,18 @@ class LocalControls:
 
         It stays inside the limits by the (limits, periods) `margins`.
         """
-        own, found = self._problem.limits, []
-        point, history = guide, self._settle(guide)
+        own = self._problem.limits
+        found = []
+        point = guide
+        history = self._settle(guide)
         for _ in range(_REPEATS):
             search = self._search([*own, *holds(self._problem.controls, history)], history)
             search.limits.upper = search.limits.upper + np.zeros(len(history.states))
             search.limits.upper[: len(own)] -= margins
             iterate, gap = self._optimise(search, search.start(search.plant.point_at(point.x, history.points)))
-            point, assumed, history = iterate.point, history, self._settle(iterate.point)
+            point = iterate.point
+            assumed = history
+            history = self._settle(iterate.point)
             actual = search.plant.point_at(point.x, history.points)
             excess = search.limits.excess(actual.values)[: len(own)] - margins
             same = np.array_equal(assumed.points.settings, history.points.settings)
@@ -254,9 +273,11 @@ class LocalControls:
         return self._searches[-1]
 
     def _settle(self, point: Point, start: ControlState | None = None) -> History:
-        problem, flows = self._problem, point.flows
+        problem = self._problem
+        flows = point.flows
         given = flows.settings, [choice.setting for choice in problem.chosen]
-        start, hours = start or problem.control_state, problem.clock_hours
+        start = start or problem.control_state
+        hours = problem.clock_hours
         history = settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours, *given)
         if len(history.points.diverged):
             raise SolveError("The power flow diverges while the local controls act.")
@@ -279,7 +300,8 @@ def holds(controls: Controls, history: History) -> list[Limit]:
     limits = []
     for k, (sensor, nominal) in enumerate(zip(controls.sensors, controls.nominal, strict=True)):
         values, down, up = np.array([(p.values[k], p.room_down[k], p.room_up[k]) for p in history.panels]).T / nominal
-        scaled, margin = _scaled(sensor, 1 / nominal), np.minimum(_MARGIN, (down + up) / 4)
+        scaled = _scaled(sensor, 1 / nominal)
+        margin = np.minimum(_MARGIN, (down + up) / 4)
         for sign, room in ((-1, down), (1, up)):
             if np.isfinite(room).any():
                 bound = values + sign * (np.minimum(room, 1e3) - margin)

@@ -14,7 +14,8 @@ _NEAR_PU = 0.02  # a limit further away than this is not looked at
 _CANDIDATES = 400
 _NEW_ROWS = 12  # in each round and period, besides one for every ten controls
 _PARALLEL = 0.999
-_SAME_CONTROL, _SAME_PU = 5e-3, 1e-4
+_SAME_CONTROL = 5e-3
+_SAME_PU = 1e-4
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,8 @@ class LocalModel:
 
 
 def limit_gradients(expansion: Expansion, limits: LimitSet, chosen: IntArray) -> RealArray:
-    at, weights = limits.at[chosen], limits.weights[chosen]
+    at = limits.at[chosen]
+    weights = limits.weights[chosen]
     gradients = weights[:, :1] * expansion.gradients(at[:, 0])
     return gradients + weights[:, 1:] * expansion.gradients(at[:, 1]) if weights[:, 1].any() else gradients
 
@@ -93,7 +95,8 @@ def choose_limits(
     sizes = np.abs(moves).sum(axis=1)
     directions = moves / np.maximum(np.linalg.norm(moves, axis=1), 1e-300)[:, None]
     wanted = excess[candidates] + sizes > TOLERANCE_PU / 2
-    taken, family = wanted & kept[candidates], limits.family[candidates]
+    taken = wanted & kept[candidates]
+    family = limits.family[candidates]
     room = _NEW_ROWS + len(reach) // 10
     while wanted.any() and room:
         k = int(wanted.argmax())
@@ -109,8 +112,10 @@ def convex_part(hessian: RealArray, reach: RealArray, cost_scale: float) -> tupl
     """The Hessian without its negative curvature, and whether there was enough of it to make several optima."""
     free = np.flatnonzero(reach)
     sizes = np.outer(reach[free], reach[free])
-    scaled, result = hessian[free][:, free] * sizes, np.zeros_like(hessian)
-    concave, floor = False, 1e-9 * cost_scale * np.eye(len(free))
+    scaled = hessian[free][:, free] * sizes
+    result = np.zeros_like(hessian)
+    concave = False
+    floor = 1e-9 * cost_scale * np.eye(len(free))
     if len(free) and scipy.linalg.lapack.dpotrf(scaled + floor)[1]:
         weights, directions = scipy.linalg.eigh(scaled, driver="evd", check_finite=False)
         scaled = (directions * np.maximum(weights, 0)) @ directions.T

@@ -22,7 +22,9 @@ from .plant import Plant
 MARGIN_FAMILY = "collapse"
 
 _MOST_INDEX = 0.5
-_CENTRE, _RADIUS = 1 / (1 - _MOST_INDEX**2), _MOST_INDEX / (1 - _MOST_INDEX**2)  # of the disc, in units of E
+# of the disc, in units of E
+_CENTRE = 1 / (1 - _MOST_INDEX**2)
+_RADIUS = _MOST_INDEX / (1 - _MOST_INDEX**2)
 _SPARE = 0.05  # beyond where the idle devices leave a port, if that is outside the disc
 _WORTH_WATCHING = 0.2  # the share of E by which all devices together could move a port
 _MOST_PORTS = 60
@@ -34,14 +36,17 @@ class Margin:
     """By a linear estimate of what all devices at their ratings would do to each port."""
 
     def __init__(self, plant: Plant, program: Program) -> None:
-        self._plant, self._program, flow = plant, program, plant.problem.flow
+        self._plant = plant
+        self._program = program
+        flow = plant.problem.flow
         sizes_kw = np.maximum(program.scale[plant.active_columns], program.scale[plant.reactive_columns])
         is_free = (program.upper > program.lower)[np.array([plant.active_columns, plant.reactive_columns])].any(axis=0)
         self._sizes_kw: RealArray = (sizes_kw * is_free).max(axis=1, initial=0)  # (injections,)
         self._moves: RealArray = np.zeros(len(flow.pairs))
         # Gens that hold their voltage keep a network going far beyond this index.
         if flow.feeder.held is None and self._sizes_kw.any():
-            settings, switches = plant.settings[:, 0].copy(), slice(flow.feeder.first_switch, None)
+            settings = plant.settings[:, 0].copy()
+            switches = slice(flow.feeder.first_switch, None)
             settings[switches] = flow.feeder.initial_settings[switches]
             self._matrices = flow.matrices(settings)
             self._is_islanded = (plant.settings[switches] != settings[switches, None]).any(axis=0)
@@ -51,7 +56,8 @@ class Margin:
     def limits(self, idle: RealArray) -> list[Limit]:
         """None for devices that cannot come near. They all hold at the `idle` variables."""
         problem = self._plant.problem
-        flow, feeder = problem.flow, problem.flow.feeder
+        flow = problem.flow
+        feeder = problem.flow.feeder
         ports = np.argsort(-self._moves, kind="stable")[:_MOST_PORTS]
         ports = ports[self._moves[ports] > _WORTH_WATCHING]
         if not len(ports):
@@ -66,7 +72,9 @@ class Margin:
 
     def rescaled(self, links: Links, linked: list[Quantity]) -> Program:
         """With no power's scale far above what the network can carry, since the solvers' tolerances go by it."""
-        program, plant, most_kw = self._program, self._plant, self._sizes_kw.max(initial=0)
+        program = self._program
+        plant = self._plant
+        most_kw = self._sizes_kw.max(initial=0)
         if not self._moves.max(initial=0) > 1:
             return program
         load_kw = BASE_KVA * np.abs(plant.problem.demand).sum(axis=0).max()
@@ -92,13 +100,15 @@ class Margin:
 
     def _distance_from_centre(self, port: int) -> Magnitude:
         """A magnitude has no constant term, so E is written with a source's Norton current, which is Y·v - i."""
-        flow, feeder = self._plant.problem.flow, self._plant.problem.flow.feeder
+        flow = self._plant.problem.flow
+        feeder = self._plant.problem.flow.feeder
         conductors = feeder.conductors_of_kind("grid")
         norton = self._matrices.norton[len(feeder.nodes) + conductors]
         conductor = conductors[np.abs(norton).argmax()]
         branch = feeder.branches[feeder.conductor_branch[conductor]]
         admittances = branch.admittance[conductor - feeder.first_conductor[feeder.conductor_branch[conductor]]]
-        per_current, unit = _CENTRE / norton[np.abs(norton).argmax()], 1 / self._no_load[port]
+        per_current = _CENTRE / norton[np.abs(norton).argmax()]
+        unit = 1 / self._no_load[port]
         at = (*flow.pairs[port].tolist(), *branch.nodes.tolist(), int(len(feeder.nodes) + conductor))
         return Magnitude(at, (unit, -unit, *(-per_current * admittances), per_current))
 

@@ -42,7 +42,8 @@ class Sequential(Formulation):
 
 class _SequentialPhysics(Physics):
     def __init__(self, block: pyo.Block, problem: Problem) -> None:
-        self._block, self._problem = block, problem
+        self._block = block
+        self._problem = problem
         self._sizes: dict[int, float] = {}  # of variables, by their id
         self._quantities: list[Quantity] = []
         self._numbers: dict[int, int] = {}
@@ -60,8 +61,11 @@ class _SequentialPhysics(Physics):
         # Only for this solve: other formulations share the model, and take a gen's Q as it is.
         block = self._block.drooping = pyo.Block()
         try:
-            drooping, inner, first = Drooping(block, self._problem), copy.copy(self), len(self._quantities)
-            inner._problem, inner._sizes = drooping.problem, drooping.sizes
+            drooping = Drooping(block, self._problem)
+            inner = copy.copy(self)
+            first = len(self._quantities)
+            inner._problem = drooping.problem
+            inner._sizes = drooping.sizes
             inner._quantities = [*self._quantities, *drooping.quantities]
             inner._linked = dict(self._linked.items()) | {(first + g, t): v for (g, t), v in block.voltage_pu.items()}
             return drooping.plain_solution(inner._solve_model(model, solver, before, shift))
@@ -102,14 +106,18 @@ class _SequentialPhysics(Physics):
         if problem.controls:
             local = LocalControls(problem, len(self._quantities), make_search, optimise)
             settled = local.solve(point)
-            search, gap, states, rounds = settled.search, settled.mip_gap, settled.history.states, local.rounds
+            search = settled.search
+            gap = settled.mip_gap
+            states = settled.history.states
+            rounds = local.rounds
             # A least violation stands whichever way the controls went; an optimum needs them to have gone as assumed.
             holds = settled.as_assumed or bool(settled.failed.any())
             iterate = replace(settled.iterate, converged=settled.iterate.converged and holds)
             excess = settled.excess
         else:
             iterate, gap = optimise(search, _warm_start(search, point, before, shift))
-            states, rounds = [problem.control_state] * len(problem.periods), search.rounds
+            states = [problem.control_state] * len(problem.periods)
+            rounds = search.rounds
             excess = search.limits.excess(iterate.point.values)
         compiled.load(iterate.point.x)
         is_held_back = search.is_feasible(iterate) and warn_if_held_back(margin_limits, excess[given:])
@@ -131,25 +139,31 @@ class _SequentialPhysics(Physics):
 
 def _warm_start(search: Search, point: Point, before: Solution | None, shift: int) -> Iterate:
     """The limits that bound in the window before, their multipliers, and its local models where the two overlap."""
-    start, earlier = search.start(point), before.hints if before else None
+    start = search.start(point)
+    earlier = before.hints if before else None
     if not isinstance(earlier, Iterate) or (len(earlier.weights), len(earlier.kept)) != (
         len(start.weights),
         len(start.kept),
     ):
         return start
-    hours, linked = search.plant.problem.clock_hours, search.links.quantity.max(initial=-1) + 1
-    step_hours, length = hours[1] - hours[0] if len(hours) > 1 else 0.0, earlier.kept.shape[1]
+    hours = search.plant.problem.clock_hours
+    linked = search.links.quantity.max(initial=-1) + 1
+    step_hours = hours[1] - hours[0] if len(hours) > 1 else 0.0
+    length = earlier.kept.shape[1]
     models: list[LocalModel | None] = [None] * len(hours)
     for t, like in like_periods(len(hours), length, shift, step_hours).items():
         own = slice(0 if like == t + shift else linked, None)  # another day has other prices
-        start.weights[own, t], start.kept[:, t] = earlier.weights[own, like], earlier.kept[:, like]
+        start.weights[own, t] = earlier.weights[own, like]
+        start.kept[:, t] = earlier.kept[:, like]
         models[t] = earlier.models[like] if earlier.models else None
     return replace(start, models=models)
 
 
 def _broken_constraints(compiled: Compiled, search: Search, iterate: Iterate) -> list[Conflict]:
     """The model's constraints that fail at the true values of the network's quantities."""
-    program, x, columns = search.program, iterate.point.x, search.links.column
+    program = search.program
+    x = iterate.point.x
+    columns = search.links.column
     loose = columns[search.loose_links(iterate)]
     if not iterate.converged and not keeps_constraints(program, x):
         loose = columns  # a point that no search has finished on says nothing of its links
@@ -160,7 +174,8 @@ def _broken_constraints(compiled: Compiled, search: Search, iterate: Iterate) ->
     is_missed = missed > TOLERANCE_PU * row_sizes(program.rows, program.scale) / 10
     rows = np.unique(program.rows[:, loose].tocoo().row)
     conflicts = [Conflict(compiled.constraints[k], float(missed[k])) for k in rows if is_missed[k]]
-    used, allowed = program.cone_squares @ x**2, program.cone_upper - program.cone_rows @ x
+    used = program.cone_squares @ x**2
+    allowed = program.cone_upper - program.cone_rows @ x
     cones = np.unique((abs(program.cone_squares) + abs(program.cone_rows))[:, loose].tocoo().row)
     beyond = np.sqrt(used) - np.sqrt(np.maximum(allowed, 0))
     conflicts += [Conflict(compiled.cones[k], float(beyond[k])) for k in cones if beyond[k] > 0]

@@ -23,7 +23,8 @@ class Point:
 
 def control_variables(problem: Problem) -> list[OverTime]:
     """In the order of `Sensitivity`'s controls."""
-    shares, positions = [group.share for group in problem.served], [choice.position for choice in problem.chosen]
+    shares = [group.share for group in problem.served]
+    positions = [choice.position for choice in problem.chosen]
     return [*problem.p_kw, *problem.q_kvar, *shares, *positions]
 
 
@@ -31,7 +32,9 @@ class Expansion:
     """Derivatives in one period by the model's variables: the controls change by `chain @ step`."""
 
     def __init__(self, sensitivity: Sensitivity, quantities: Quantities, chain: RealArray) -> None:
-        self.sensitivity, self.quantities, self.chain = sensitivity, quantities, chain
+        self.sensitivity = sensitivity
+        self.quantities = quantities
+        self.chain = chain
         # Mostly the chain only changes units, and a product with it would be wasted.
         is_diagonal = len(chain) == chain.shape[1] and np.count_nonzero(chain) == np.count_nonzero(chain.diagonal())
         self._units = chain.diagonal() if is_diagonal else None
@@ -62,13 +65,16 @@ class Plant:
 
     def __init__(self, problem: Problem, by_control: IntArray, quantities: Quantities, settings: RealArray) -> None:
         """`by_control` has the (controls, periods) columns of the program."""
-        self.problem, self.quantities, self.settings = problem, quantities, settings
+        self.problem = problem
+        self.quantities = quantities
+        self.settings = settings
         self._by_control = by_control
         distinct, same = np.unique(self._by_control[:, 0], return_index=True, return_inverse=True)[1:]
         self.columns: IntArray = self._by_control[distinct].T  # (periods, distinct variables)
         units = [1 / BASE_KVA] * (2 * len(problem.p_kw)) + [1.0] * len(problem.served)
         units += [choice.step for choice in problem.chosen]
-        self._units, self._variable_of = np.array(units), same
+        self._units = np.array(units)
+        self._variable_of = same
         count = len(problem.p_kw)
         parts = np.split(self._by_control, [count, 2 * count, 2 * count + len(problem.served)])
         self.active_columns, self.reactive_columns, self.share_columns, self.position_columns = parts
@@ -105,7 +111,8 @@ class Plant:
     def inputs(self, x: RealArray, settings: RealArray) -> tuple[ComplexArray, ComplexArray, RealArray]:
         """The demand, the injections and the settings that x gives the power flow."""
         injections = (x[self.active_columns] + 1j * x[self.reactive_columns]) / BASE_KVA
-        demand, settings = self.problem.demand.copy(), settings.copy()
+        demand = self.problem.demand.copy()
+        settings = settings.copy()
         for group, share in zip(self.problem.served, x[self.share_columns], strict=True):
             demand[group.loads] *= share
         for choice, position in zip(self.problem.chosen, x[self.position_columns], strict=True):

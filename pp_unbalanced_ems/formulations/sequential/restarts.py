@@ -22,7 +22,8 @@ def try_other_optima(search: Search, found: Iterate) -> Iterate:
     periods = np.flatnonzero(found.concave & rewarded)
     if not len(periods) or not search.plant.reactive_columns.size or not search.is_feasible(found):
         return found
-    columns, program = search.plant.reactive_columns[:, periods], search.program
+    columns = search.plant.reactive_columns[:, periods]
+    program = search.program
     trials = [found]
     for reactive in _pushes(search, found, periods):
         if not search.budget.seconds_left:
@@ -35,7 +36,8 @@ def try_other_optima(search: Search, found: Iterate) -> Iterate:
     # Periods hardly affect each other's reactive power, so each takes its own best trial.
     x = found.point.x.copy()
     for t in periods.tolist():
-        controls, active = search.plant.columns[t], search.plant.active_columns[:, t]
+        controls = search.plant.columns[t]
+        active = search.plant.active_columns[:, t]
         linked = search.links.quantity[search.links.period == t]
         weights = found.weights[linked, t]
         sensitivity = Sensitivity(search.plant.problem.flow, found.point.flows, t)

@@ -27,7 +27,8 @@ _PATIENT_ROUNDS = 20
 
 def converge_by_rounds(search: Search, iterate: Iterate, program: Program, looseness: float) -> Iterate:
     """Returns its last point if the time runs out after the first round."""
-    damping, ever_dropped = np.zeros(len(search.plant.problem.periods)), np.zeros_like(iterate.kept)
+    damping = np.zeros(len(search.plant.problem.periods))
+    ever_dropped = np.zeros_like(iterate.kept)
     link_slack = iterate.link_slack
     for done in range(_MOST_ROUNDS):
         try:
@@ -38,7 +39,8 @@ def converge_by_rounds(search: Search, iterate: Iterate, program: Program, loose
                 raise
             break
         point, diverged = search.move(iterate, step.x)
-        before, iterate = iterate, _next(search, point, step, models, ever_dropped)
+        before = iterate
+        iterate = _next(search, point, step, models, ever_dropped)
         search.count_round(point.x, search.violation(iterate).max(initial=0))
 
         error, bowl = _model_error(search, before, iterate, models, step.limit_duals)
@@ -86,11 +88,13 @@ def _size(search: Search, step: Step) -> float:
 
 
 def _next(search: Search, point: Point, step: Step, models: Sequence[LocalModel], ever_dropped: BoolArray) -> Iterate:
-    weights, kept = np.zeros(point.values.shape), np.zeros_like(ever_dropped)
+    weights = np.zeros(point.values.shape)
+    kept = np.zeros_like(ever_dropped)
     weights[search.links.quantity, search.links.period] = step.link_duals
     excess = search.limits.excess(point.values)
     for t, (model, duals) in enumerate(zip(models, step.limit_duals, strict=True)):
-        rows, binding = model.limits, duals > BINDING * search.program.cost_scale
+        rows = model.limits
+        binding = duals > BINDING * search.program.cost_scale
         np.add.at(weights[:, t], search.limits.at[rows], (duals * binding)[:, None] * search.limits.weights[rows])
         # A limit that came back after it was dropped stays, or the two could alternate.
         kept[rows, t] = (excess[rows, t] > -KEPT_PU) | binding | ever_dropped[rows, t]
@@ -103,7 +107,8 @@ def _model_error(
     search: Search, before: Iterate, after: Iterate, models: Sequence[LocalModel], limit_duals: Sequence[RealArray]
 ) -> RealArray:
     """By period: how much more the Lagrangian bent over the step than its model, and how much the model bent."""
-    change, errors = after.point.values - before.point.values, np.zeros((2, len(models)))
+    change = after.point.values - before.point.values
+    errors = np.zeros((2, len(models)))
     for t, model in enumerate(models):
         step = (after.point.x - before.point.x)[search.plant.columns[t]]
         linked = search.links.quantity[model.links]

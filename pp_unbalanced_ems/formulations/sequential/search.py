@@ -49,7 +49,11 @@ class Search:
     def __init__(
         self, program: Program, plant: Plant, links: Links, limits: LimitSet, budget: Budget, method: Method
     ) -> None:
-        self.program, self.plant, self.links, self.limits, self.budget = program, plant, links, limits, budget
+        self.program = program
+        self.plant = plant
+        self.links = links
+        self.limits = limits
+        self.budget = budget
         self.method = method
         self.rounds = 0
         self.best_whole: Iterate | None = None  # the cheapest schedule seen that keeps every limit and integer
@@ -65,7 +69,9 @@ class Search:
     def start(self, point: Point) -> Iterate:
         if len(point.flows.diverged):
             raise DivergedError(int(point.flows.diverged[0]))
-        point, columns, periods = self.with_true_links(point), self.links.column, len(self._periods)
+        point = self.with_true_links(point)
+        columns = self.links.column
+        periods = len(self._periods)
         weights = np.zeros(point.values.shape)
         slopes = self.program.cost[columns] + self.program.curvature[columns] * point.x[columns]
         weights[self.links.quantity, self.links.period] = slopes
@@ -108,7 +114,8 @@ class Search:
         """`program` may narrow the bounds. `looseness` widens the tolerances, for a point that is only a guide."""
         iterate = self.method(self, iterate, program or self.program, looseness)
         if looseness == 1 and self._may_be_too_soft(iterate):
-            self._stiffened, links = True, self.penalties.links
+            self._stiffened = True
+            links = self.penalties.links
             self.penalties = Penalties(100 * self.penalties.limits, None if links is None else 100 * links)
             iterate = self.method(self, iterate, program or self.program, looseness)
         return iterate
@@ -134,12 +141,16 @@ class Search:
         return penalty < 2 * len(self._periods) * self.program.cost_scale
 
     def local_models(self, iterate: Iterate, program: Program, damping: RealArray | None = None) -> list[LocalModel]:
-        excess, models = self.limits.excess(iterate.point.values), []
+        excess = self.limits.excess(iterate.point.values)
+        models = []
         for t in self._periods:
             check_time()
-            columns, links = self.plant.columns[t], self._links_in[t]
+            columns = self.plant.columns[t]
+            links = self._links_in[t]
             reach = np.minimum(program.upper[columns] - program.lower[columns], 2 * program.scale[columns]).clip(0)
-            point, linked, damped = iterate.point, self.links.quantity[links], damping is not None and damping[t] > 0
+            point = iterate.point
+            linked = self.links.quantity[links]
+            damped = damping is not None and damping[t] > 0
             voltages, values, weights = (
                 own[:, t].copy() for own in (point.flows.voltages, point.values, iterate.weights)
             )
@@ -163,7 +174,8 @@ class Search:
 
     def subproblem(self, iterate: Iterate, program: Program, models: Sequence[LocalModel]) -> Subproblem:
         excess = self.limits.excess(iterate.point.values)
-        columns, family = self.plant.columns, self.limits.family
+        columns = self.plant.columns
+        family = self.limits.family
         return Subproblem(program, columns, self.links, family, iterate.point, excess, models, self.penalties)
 
     def loosen_links(self) -> None:
@@ -178,7 +190,8 @@ class Search:
 
     def move(self, iterate: Iterate, x: RealArray) -> tuple[Point, BoolArray]:
         """The power flow at x, or as far towards x as it has a solution; and the periods in which x had none."""
-        diverged, flow = np.zeros(len(self._periods), dtype=bool), self.plant.problem.flow
+        diverged = np.zeros(len(self._periods), dtype=bool)
+        flow = self.plant.problem.flow
         for halvings in range(12):
             point = self.plant.evaluate(iterate.point.x + (x - iterate.point.x) / 2**halvings, iterate.point)
             # A leap in voltage may have landed on the lower branch of the power flow.

@@ -17,7 +17,8 @@ from .search import Iterate, Search
 
 def first_point(search: Search) -> Point:
     """At the variables' values; near collapse or beyond, with the devices idle, or giving what they can."""
-    program, plant = search.program, search.plant
+    program = search.program
+    plant = search.plant
     x = program.centre.copy()
     point = plant.evaluate(x)
     if MARGIN_FAMILY in search.limits.families:
@@ -27,7 +28,8 @@ def first_point(search: Search) -> Point:
         point = plant.evaluate(x) if columns.size else point
     if plant.problem.flow.feeder.held is not None and len(periods := point.flows.diverged):
         # Gens that share the load, where the slack alone cannot make up for its change.
-        columns, load_kw = plant.active_columns[:, periods], BASE_KVA * plant.problem.demand.real.sum(axis=0)[periods]
+        columns = plant.active_columns[:, periods]
+        load_kw = BASE_KVA * plant.problem.demand.real.sum(axis=0)[periods]
         lower = program.lower[columns].clip(-program.scale[columns])
         room = program.upper[columns].clip(max=program.scale[columns]) - lower
         x[columns] = lower + room * np.clip((load_kw - lower.sum(axis=0)) / room.sum(axis=0).clip(1e-9), 0, 1)
@@ -46,14 +48,16 @@ def first_point(search: Search) -> Point:
 
 def idle_powers(plant: Plant, program: Program) -> RealArray:
     """The variables' values, with every power as near to zero as its bounds allow."""
-    powers, x = np.append(plant.active_columns, plant.reactive_columns), program.centre.copy()
+    powers = np.append(plant.active_columns, plant.reactive_columns)
+    x = program.centre.copy()
     x[powers] = np.clip(0, program.lower[powers], program.upper[powers])
     return x
 
 
 def idle_iterate(search: Search) -> Iterate | None:
     """With whole integers, and the taps as they start. None if it has no power flow, or the devices no schedule."""
-    program, plant = search.program, search.plant
+    program = search.program
+    plant = search.plant
     point = plant.evaluate(idle_powers(plant, program))
     if len(point.flows.diverged):
         return None

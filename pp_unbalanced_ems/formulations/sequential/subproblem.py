@@ -43,11 +43,18 @@ class Subproblem:
         models: Sequence[LocalModel],
         penalties: Penalties,
     ) -> None:
-        self._count, self._first_row = len(program.cost), len(program.row_lower)
-        self._models, self._links, self._periods = models, len(links.column), len(models)
+        self._count = len(program.cost)
+        self._first_row = len(program.row_lower)
+        self._models = models
+        self._links = len(links.column)
+        self._periods = len(models)
         self._families = len(penalties.limits)
         used = np.zeros((self._families, self._periods), dtype=bool)
-        entries, indices, lengths, lower, upper = [], [], [], [], []
+        entries = []
+        indices = []
+        lengths = []
+        lower = []
+        upper = []
         for t, model in enumerate(models):
             used[family[model.limits], t] = True
             slack_columns = self._count + family[model.limits] * self._periods + t
@@ -68,7 +75,8 @@ class Subproblem:
         tilt = np.zeros(self._count)
         for t, model in enumerate(models):
             tilt[columns[t]] += model.tilt(point.x[columns[t]])
-        cost, offset = program.cost + tilt, program.offset - float(tilt @ point.x)
+        cost = program.cost + tilt
+        offset = program.offset - float(tilt @ point.x)
         program = replace(program, cost=cost, offset=offset, centre=point.x, bowls=bowls)
         program = program.with_variables(penalties.limits.repeat(self._periods), np.full(used.size, SLACK_SCALE_PU))
         program = program.fixed(self._count + np.flatnonzero(~used), np.zeros(1))

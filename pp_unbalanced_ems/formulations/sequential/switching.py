@@ -26,7 +26,9 @@ _log = logging.getLogger(__name__)
 
 _LOOSENESS = 2.0  # for a plane, which is no schedule
 # If the user has set neither a gap nor a time, it gives up after few choices with a good gap, or else after the most.
-_FEW_CHOICES, _MOST_CHOICES, _GOOD_GAP = 6, 20, 1e-3
+_FEW_CHOICES = 6
+_MOST_CHOICES = 20
+_GOOD_GAP = 1e-3
 _SHARE = 0.75  # of the time left; the other integers have the rest
 _WHOLE = 1e-7
 
@@ -42,21 +44,25 @@ class WaySearch:
     """`best` keeps the limits, and no choice of the integers does better than `bound`."""
 
     def __init__(self, search: Search) -> None:
-        self._search, links = search, search.links
+        self._search = search
+        links = search.links
         by_period = [links.column[links.period == t] for t in search.plant.problem.periods]
         self.switches = Switches(search.program, list(search.plant.columns), by_period)
         self.best: Choice | None = None
         self.bound = -np.inf
 
     def run(self, relaxed: Iterate) -> None:
-        self.planes, self.bound = Planes(self.switches), self._search.merit(relaxed)
+        self.planes = Planes(self.switches)
+        self.bound = self._search.merit(relaxed)
         self._latest = [relaxed] * self.planes.open_ways.shape[1]  # by way, with the periods apart
         with suppress(SolveError, DevicesInfeasibleError):  # what was found by then still holds
             self._alternate(relaxed)
 
     def _alternate(self, about: Iterate) -> None:
         """The prices at one choice give planes, which give the next choice."""
-        search, switches, tried = self._search, self.switches, set[bytes]()
+        search = self._search
+        switches = self.switches
+        tried = set[bytes]()
         budget = search.budget.portion(_SHARE)
         allowance = budget.mip_gap * abs(self.bound) / 4
         ways = switches.ways_at(rounded(search.program, about.point.x)[0])
@@ -70,7 +76,8 @@ class WaySearch:
             self._add_planes(about, program)
             if (chosen := self.planes.choose(budget, allowance)) is None:
                 return
-            ways, self.bound = chosen[0], max(self.bound, chosen[1])
+            ways = chosen[0]
+            self.bound = max(self.bound, chosen[1])
             _log.debug(
                 "ways, after %d choices: gap %.1e, %d open", len(tried), self._gap(), self.planes.open_ways.sum()
             )
@@ -82,12 +89,14 @@ class WaySearch:
         return self._gap() <= budget.mip_gap or not budget.seconds_left or (choices >= patience and not budget.insists)
 
     def _add_planes(self, about: Iterate, program: Program) -> None:
-        search, switches = self._search, self.switches
+        search = self._search
+        switches = self.switches
         answer = solve_convex(search.subproblem(about, program, search.local_models(about, program)).program)
         if answer is None:
             raise DevicesInfeasibleError
         prices = switches.prices(answer.duals[: len(program.row_lower)])
-        apart, open_ways = switches.apart(prices, about.point.x), self.planes.open_ways
+        apart = switches.apart(prices, about.point.x)
+        open_ways = self.planes.open_ways
         least = np.zeros(open_ways.shape)
         for way in np.flatnonzero(open_ways.any(axis=0)).tolist():
             ways = np.where(open_ways[:, way], way, open_ways.argmax(axis=1))

@@ -29,7 +29,9 @@ _VERDICTS = {
 
 
 def heading(title: str, status: str, view: View) -> Html:
-    profiles, periods, devices = view.case.profiles, view.plan.periods, len(view.case.placed)
+    profiles = view.case.profiles
+    periods = view.plan.periods
+    devices = len(view.case.placed)
     tone, verdict = _VERDICTS.get(status, ("fair", status.capitalize()))
     facts = [
         f"{profiles.label(0)} to {profiles.label(periods)}",
@@ -50,9 +52,13 @@ def notices(tone: str, title: str, lines: Sequence[str]) -> Html | None:
 
 
 def of_result(view: View) -> Html:
-    result, native = view.result, view.native
-    figures, idle, checked = result.summary(), result.uncontrolled, result.validation
-    saving, losses = _tile("Saving", "Unknown", "Without control the power flow has no solution."), None
+    result = view.result
+    native = view.native
+    figures = result.summary()
+    idle = result.uncontrolled
+    checked = result.validation
+    saving = _tile("Saving", "Unknown", "Without control the power flow has no solution.")
+    losses = None
     if idle is not None:
         share = f"{amount(100 * (idle.cost - result.cost) / abs(idle.cost), 1)} % of" if idle.cost else "Against"
         saving = _tile("Saving", amount(idle.cost - result.cost), f"{share} the {amount(idle.cost)} without control")
@@ -88,8 +94,10 @@ def of_result(view: View) -> Html:
 
 
 def of_scenarios(views: Views) -> Html:
-    result, natives = views.result, [view.native for view in views.each.values()]
-    figures, rows = result.summary(), result.table
+    result = views.result
+    natives = [view.native for view in views.each.values()]
+    figures = result.summary()
+    rows = result.table
     idle = [own.uncontrolled for own in result.scenarios.values()]
     saving = _tile("Expected saving", "Unknown", "Without control a power flow has no solution.")
     if all(idle):
@@ -163,11 +171,10 @@ def _limits(view: View, network: Sequence[Binding], devices: Sequence[Binding]) 
 def _spells(view: View, periods: BoolArray) -> str:
     if periods.all():
         return "always"
-    label, edges = (
-        view.case.profiles.label,
-        np.flatnonzero(np.diff(periods, prepend=False, append=False)).reshape(-1, 2),
-    )
-    spells, most = [], _MOST_SPELLS if len(label(0)) <= len("00:00") else 1
+    label = view.case.profiles.label
+    edges = np.flatnonzero(np.diff(periods, prepend=False, append=False)).reshape(-1, 2)
+    spells = []
+    most = _MOST_SPELLS if len(label(0)) <= len("00:00") else 1
     for first, end in edges[:most].tolist():
         day = label(first).rpartition(" ")[0]
         spells.append(f"{label(first)}–{label(end).removeprefix(day + ' ')}")

@@ -36,7 +36,8 @@ def exhausted_devices(view: View) -> list[Binding]:
     """The devices that have nothing more to give at times."""
     reached: dict[str, dict[str, BoolArray]] = {}
     for device in (placed.device for placed in view.case.placed):
-        plan, own = view.plan.assets[device.name], {}
+        plan = view.plan.assets[device.name]
+        own = {}
         if kva := getattr(device, "rating_kva", None) or getattr(device, "kva", None):
             own["Device at its kVA rating"] = np.abs(plan.power_kva.sum(axis=0)) >= kva * (
                 1 - _NEAR - _circle_share(view)
@@ -69,11 +70,14 @@ def _of_network(view: View) -> Iterator[Binding]:
     kind = np.array([kinds.index((limit.family, limit.sign)) for limit in limits.limits])
     inside = _circle_share(view)
     near = _NEAR + np.array([inside * float(own.bound) if own.family == "loading" else 0 for own in limits.limits])
-    counts, worst, parts = np.zeros(len(limits), dtype=int), np.full(len(limits), -np.inf), []
+    counts = np.zeros(len(limits), dtype=int)
+    worst = np.full(len(limits), -np.inf)
+    parts = []
     for periods in view.pieces(view.feeder.state_size):
         excess = limits.excess_of(_states(view, periods, limits))
         reached = excess >= -near[:, None]
-        counts, worst = counts + reached.sum(axis=1), np.maximum(worst, excess.max(axis=1))
+        counts = counts + reached.sum(axis=1)
+        worst = np.maximum(worst, excess.max(axis=1))
         parts.append([reached[kind == k].any(axis=0) for k in range(len(kinds))])
     order = np.lexsort((-counts, -np.maximum(worst, _NEAR)))
     for k, ((family, sign), when) in enumerate(zip(kinds, np.hstack(parts), strict=True)):
@@ -95,7 +99,8 @@ def _circle_share(view: View) -> float:
 
 
 def _states(view: View, periods: slice, limits: LimitSet) -> ComplexArray:
-    plan, voltages = view.plan, view.plan.voltages[:, periods]
+    plan = view.plan
+    voltages = view.plan.voltages[:, periods]
     if plan.currents is not None:
         return np.vstack([voltages, plan.currents[:, periods]])
     if set(limits.families) <= {"voltage", "unbalance"}:  # the currents take a matrix for each position of the taps
@@ -137,8 +142,11 @@ def _of_microgrids(view: View) -> Iterator[Binding]:
 
 
 def _of_operation(view: View) -> Iterator[Binding]:
-    case, result, flows = view.case, view.result, view.result.validation.flows
-    limits, frequency = case.operation.limits, case.operation.frequency
+    case = view.case
+    result = view.result
+    flows = view.result.validation.flows
+    limits = case.operation.limits
+    frequency = case.operation.frequency
     near_kw = case.slack_kw + _NEAR * np.abs(view.native.grid_kva)
     if limits.line_pf_min is not None:
         excess = {

@@ -8,8 +8,15 @@ import numpy as np
 
 Spec: TypeAlias = dict[str, Any]
 
-INK, MUTED, RULE = "#1c2733", "#66727f", "#e6eaee"
-BLUE, ORANGE, GREEN, PURPLE, RED, GREY = "#2f6db5", "#e08a1e", "#1f9e89", "#8a5fbf", "#c8372d", "#aab4bf"
+INK = "#1c2733"
+MUTED = "#66727f"
+RULE = "#e6eaee"
+BLUE = "#2f6db5"
+ORANGE = "#e08a1e"
+GREEN = "#1f9e89"
+PURPLE = "#8a5fbf"
+RED = "#c8372d"
+GREY = "#aab4bf"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, "#c2577f", "#7f9a2e", "#45a9d6", "#96663d")
 FONT = '-apple-system, "Segoe UI", Roboto, "Helvetica Neue", Arial, sans-serif'
 
@@ -48,7 +55,8 @@ class Chart:
 
 def label(name: object) -> str:
     """A name from the user's files, as Plotly must be given it to show it as text."""
-    text, half = str(name), _LONGEST_LABEL // 2
+    text = str(name)
+    half = _LONGEST_LABEL // 2
     return (text if len(text) <= _LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}").translate(_ENTITIES)
 
 

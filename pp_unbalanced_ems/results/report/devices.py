@@ -50,7 +50,8 @@ def kind_style(kind: str) -> tuple[str, str]:
 
 
 def dispatch(view: View) -> Chart:
-    time, traces = view.time, list[Spec]()
+    time = view.time
+    traces = list[Spec]()
     suppliers = [
         *_suppliers(view, [placed.device for placed in view.case.placed]),
         ("Grid", GREY, view.grid_kw[None]),
@@ -59,7 +60,8 @@ def dispatch(view: View) -> Chart:
     if len(time.periods) == 1:
         names, colours, powers_kw = zip(*suppliers, strict=True)
         traces, layout = bars(names, [time.shown(kw).sum() for kw in powers_kw], colours, "kW into the network")
-        note, height = f"At {view.case.profiles.label(time.periods.start)}.", 100 + 36 * len(names)
+        note = f"At {view.case.profiles.label(time.periods.start)}."
+        height = 100 + 36 * len(names)
         return Chart("Dispatch", note, traces, layout | {"height": height}, wide=True)
     for plain_name, colour, power_kw in suppliers:
         name = label(plain_name)
@@ -101,7 +103,8 @@ def _suppliers(view: View, devices: list[Any]) -> list[tuple[str, str, RealArray
         by_kind[device.kind].append(device.name)
     suppliers = []
     for kind, names in by_kind.items():
-        (title, colour), power_kw = kind_style(kind), np.array([view.power_kw[name] for name in names])
+        title, colour = kind_style(kind)
+        power_kw = np.array([view.power_kw[name] for name in names])
         if len(devices) <= MOST_NAMED:
             shades = [_lighter(colour, 0.65 * k / len(names)) for k in range(len(names))]
             suppliers += [(name, shades[k], power_kw[[k]]) for k, name in enumerate(names)]
@@ -115,7 +118,8 @@ def _lighter(colour: str, share: float) -> str:
 
 
 def state_of_charge(view: View) -> Chart | None:
-    time, plans = view.time, view.plan.assets
+    time = view.time
+    plans = view.plan.assets
     stores: list[Any] = [
         asset for asset in view.case.assets if getattr(asset, "kwh", None) and "energy_kwh" in plans[asset.name].series
     ]
@@ -177,7 +181,8 @@ def commitment(view: View) -> Chart | None:
 
 
 def taps(view: View) -> Chart | None:
-    time, all_taps = view.time, view.feeder.transformer_taps
+    time = view.time
+    all_taps = view.feeder.transformer_taps
     ratios_pu = view.plan.settings[: len(all_taps)]
     travel_pu = np.abs(np.diff(time.shown(ratios_pu))).sum(axis=1)
     moving = [k for k in np.argsort(-travel_pu, kind="stable") if travel_pu[k] > 1e-9]

@@ -23,7 +23,8 @@ def extreme_buses(view: View) -> Html | None:
     for title, sign, (reached_pu, periods) in zip(("Lowest", "Highest"), (-1, 1), _extremes(view), strict=True):
         rows: dict[str, tuple[str, ...]] = {}
         for k in np.argsort(-sign * reached_pu, kind="stable").tolist():
-            bus, phase = view.voltages[k].bus, view.voltages[k].phase
+            bus = view.voltages[k].bus
+            phase = view.voltages[k].phase
             devices = some_of(devices_at[bus], 2) if bus in devices_at else "–"
             when = view.case.profiles.label(int(periods[k]))
             rows.setdefault(bus, (bus, phase, when, devices, f"{reached_pu[k]:.4f}"))

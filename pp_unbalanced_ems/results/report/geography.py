@@ -25,7 +25,8 @@ class _Tree:
     """The buses, each with the next one on its shortest way to a source, and their voltages in the critical period."""
 
     def __init__(self, view: View) -> None:
-        feeder, (self.period, self.sign) = view.feeder, view.critical
+        feeder = view.feeder
+        self.period, self.sign = view.critical
         self.names = list(feeder.nodes.by_bus)
         self.number = {name: k for k, name in enumerate(self.names)}
         self.of_node = [self.number[bus] for bus in feeder.nodes.bus]
@@ -108,7 +109,8 @@ def voltage_profile(view: View) -> Chart | None:
     tree = _Tree(view)
     if not tree.ohms:
         return None
-    traces, outward = [], np.argsort(tree.distance_ohms).tolist()
+    traces = []
+    outward = np.argsort(tree.distance_ohms).tolist()
     anywhere = np.fmin.reduce(tree.voltages_pu)
     for phase, voltages_pu in zip(view.phases, tree.voltages_pu, strict=True):
         known = np.isfinite(voltages_pu) & tree.drawn
@@ -154,7 +156,9 @@ def voltage_map(view: View) -> Chart | None:
         np.abs(x[buses]).max() <= 180 and np.abs(y[buses]).max() < 85 and np.ptp([*x[buses]]) + np.ptp(y[buses]) < 2
     )
     stretch = float(1 / np.cos(np.radians(y[buses].mean()))) if geographic else 1.0
-    x, y = x - x[buses].min(), y - y[buses].min()  # so that few digits do
+    # so that few digits do
+    x = x - x[buses].min()
+    y = y - y[buses].min()
 
     # A bus without coordinates is drawn where the last one before it is.
     stand_in = np.where(located, np.arange(len(x)), -1)

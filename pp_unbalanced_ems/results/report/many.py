@@ -26,12 +26,11 @@ _MOST_TICKS = 25
 
 
 def front(own: "Front", chosen: int | None = None) -> Chart:
-    table, (first, second) = own.table, own.objectives
-    x, y, hover = (
-        numbers(table[second], 7),
-        numbers(table[first], 7),
-        "Point %{text}: %{x:,.6~g}, %{y:,.6~g}<extra></extra>",
-    )
+    table = own.table
+    first, second = own.objectives
+    x = numbers(table[second], 7)
+    y = numbers(table[first], 7)
+    hover = "Point %{text}: %{x:,.6~g}, %{y:,.6~g}<extra></extra>"
 
     def points(name: str, at: list[int], marker: Spec, mode: str = "markers") -> Spec:
         where = {"x": [x[k] for k in at], "y": [y[k] for k in at], "text": [str(k) for k in at]}
@@ -55,14 +54,16 @@ class Views:
     """A view of each scenario."""
 
     def __init__(self, result: "ScenarioResult", periods: range | None = None) -> None:
-        self.result, self.each = result, {name: View(own, periods) for name, own in result.scenarios.items()}
+        self.result = result
+        self.each = {name: View(own, periods) for name, own in result.scenarios.items()}
         self.first = next(iter(self.each.values()))
 
 
 def costs(views: Views) -> Chart:
     result = views.result
     table = result.table.sort_values("cost", kind="stable")
-    rows, names = list(range(len(table))), table["scenario"].tolist()
+    rows = list(range(len(table)))
+    names = table["scenario"].tolist()
     dots = {
         "type": "scatter",
         "mode": "markers",
@@ -93,7 +94,8 @@ def shared_commitment(views: Views) -> Chart | None:
 
 def _each(views: Views, values: Callable[[View], RealArray]) -> list[Spec]:
     """A line for each scenario, or if they are many their range; from values for each period."""
-    time, series = views.first.time, np.array([values(view) for view in views.each.values()])
+    time = views.first.time
+    series = np.array([values(view) for view in views.each.values()])
     if len(series) <= MOST_NAMED:
         return [time.steps(label(name), time.mean(series[k]), COLOURS[k]) for k, name in enumerate(views.each)]
     expected = time.steps("Expected", time.mean(views.result.table["probability"].to_numpy() @ series), INK)
@@ -108,12 +110,14 @@ def exchange(views: Views) -> Chart:
 
 
 def voltage_band(views: Views) -> Chart:
-    time, natives = views.first.time, [view.native for view in views.each.values()]
+    time = views.first.time
+    natives = [view.native for view in views.each.values()]
     groups = {label(name): [native] for name, native in zip(views.each, natives, strict=True)}
     groups = groups if len(groups) <= MOST_NAMED else {f"All {len(groups)} scenarios": natives}
     traces = []
     for colour, (name, own) in zip(COLOURS, groups.items(), strict=False):
-        lowest, highest = np.min([one.lowest_pu for one in own], 0), np.max([one.highest_pu for one in own], 0)
+        lowest = np.min([one.lowest_pu for one in own], 0)
+        highest = np.max([one.highest_pu for one in own], 0)
         traces += time.band(name, lowest, highest, colour, 0.2 / len(groups))
     note = f"The lowest and the highest voltage of all buses, in {views.first.simulator}." + time.says("range")
     layout = time.layout(yaxis=axis("Voltage (pu)"), shapes=views.first.voltage_limit_lines)

@@ -34,7 +34,9 @@ def voltage_band(view: View) -> Chart:
 
 
 def loading(view: View) -> Chart | None:
-    time, names, percent = view.time, view.native.rated_branches, view.native.loading_percent
+    time = view.time
+    names = view.native.rated_branches
+    percent = view.native.loading_percent
     if not len(names):
         return None
     peaks = time.shown(percent).max(axis=1)
@@ -51,10 +53,13 @@ def loading(view: View) -> Chart | None:
 
 
 def power_factor(view: View) -> Chart | None:
-    time, table, least = view.time, view.result.power_factors, view.case.operation.limits.line_pf_min
+    time = view.time
+    table = view.result.power_factors
+    least = view.case.operation.limits.line_pf_min
     if table.empty:
         return None
-    names, factors = _by_item(view, table, "branch")[:, 0], _by_item(view, table, "power_factor")
+    names = _by_item(view, table, "branch")[:, 0]
+    factors = _by_item(view, table, "power_factor")
     worst = np.argsort(np.fmin.reduce(time.shown(factors), axis=1), kind="stable")[:_MOST_BRANCHES]
     traces = [time.steps(label(names[k]), time.lowest(factors[k]), COLOURS[n]) for n, k in enumerate(worst)]
     note = f"In {view.simulator}. A line without flow has none." + which_of(worst, names, "with the lowest")
@@ -65,7 +70,8 @@ def power_factor(view: View) -> Chart | None:
 def substation(view: View) -> Chart | None:
     if view.case.operation.limits.max_phase_difference_kw is None:
         return None
-    time, flows = view.time, view.result.validation.flows
+    time = view.time
+    flows = view.result.validation.flows
     traces = [
         time.steps(f"Phase {phase}", time.mean(kva.real), PHASE_COLOURS[phase_of(phase)])
         for phase, kva in zip(flows.phases, flows.phase_kva, strict=True)
@@ -75,15 +81,19 @@ def substation(view: View) -> Chart | None:
 
 
 def frequency(view: View) -> Chart | None:
-    time, limits = view.time, view.case.operation.frequency
+    time = view.time
+    limits = view.case.operation.frequency
     if limits is None:
         return None
-    table, traces, shapes = view.result.frequency, [], []
+    table = view.result.frequency
+    traces = []
+    shapes = []
     for name, column, bound, colour, on in (
         ("Rate of change", "rocof_hz_per_s", limits.max_rocof_hz_per_s, BLUE, "y2"),
         ("Largest deviation", "deviation_hz", limits.max_deviation_hz, ORANGE, "y"),
     ):
-        lowest, highest = time.lowest(table[column]), time.highest(table[column])
+        lowest = time.lowest(table[column])
+        highest = time.highest(table[column])
         worst: RealArray = np.where(highest > -lowest, highest, lowest)
         traces.append(time.steps(name, worst, colour, yaxis=on))
         signs = [sign for sign in (-1, 1) if (sign * worst > 0).any()] or [-1]
@@ -97,7 +107,8 @@ def frequency(view: View) -> Chart | None:
 
 
 def reserve(view: View) -> Chart | None:
-    time, table = view.time, view.result.reserve
+    time = view.time
+    table = view.result.reserve
     if table.empty:
         return None
     traces = [
@@ -111,7 +122,9 @@ def reserve(view: View) -> Chart | None:
 def prices(view: View) -> Chart | None:
     if why_no_prices(view.case, view.plan):
         return None
-    time, table, traces = view.time, view.result._price_table, []
+    time = view.time
+    table = view.result._price_table
+    traces = []
     per_kwh = table.values["p_price_per_kwh"]
     phases = np.array([phase_of(name) for name in table.labels["phase"]])
     for phase, colour in PHASE_COLOURS.items():
@@ -124,7 +137,8 @@ def prices(view: View) -> Chart | None:
 
 
 def validation(view: View) -> Chart:
-    time, native = view.time, view.native
+    time = view.time
+    native = view.native
     errors_pu = time.highest(np.maximum(native.voltage_error_pu, _SMALLEST_ERROR_PU))
     traces = [
         time.steps(view.simulator, time.lowest(native.lowest_pu), "#a9c7ea", width=5, yaxis="y2"),

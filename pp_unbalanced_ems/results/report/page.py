@@ -53,7 +53,8 @@ def page(
             return None
 
     if isinstance(result, Result):
-        view, title = View(result), "Schedule" if scenario is None else f"Scenario {scenario[0]}"
+        view = View(result)
+        title = "Schedule" if scenario is None else f"Scenario {scenario[0]}"
         title = "Closed loop" if isinstance(result, ClosedLoopResult) else title
         top = [guarded("answer", partial(answer.of_result, view)), guarded("kinds", partial(totals_by_kind, view))]
         extremes = guarded("extremes", partial(extreme_buses, view))
@@ -62,8 +63,11 @@ def page(
         drawings = dict(_drawings_of(view, "prices.csv" in files))
     else:
         views = many.Views(result)
-        view, title = views.first, f"Schedule for {len(views.each)} scenarios"
-        top, bottom, schedules = [guarded("answer", partial(answer.of_scenarios, views))], [], None
+        view = views.first
+        title = f"Schedule for {len(views.each)} scenarios"
+        top = [guarded("answer", partial(answer.of_scenarios, views))]
+        bottom = []
+        schedules = None
         drawings = {name: partial(draw, views) for name, draw in catalogue.OF_SCENARIOS.items()}
     if front is not None:
         title += f" at point {front[1]} of the front" + ", the knee" * (result is front[0].knee)
@@ -110,13 +114,16 @@ def _detail(view: View) -> Chart:
     """Means over days hide what the devices do within them."""
     first = int(np.clip(view.grid_kw.argmax() - _DETAIL_PERIODS // 2, 0, view.plan.periods - _DETAIL_PERIODS))
     chart = dispatch(View(view.result, range(first, first + _DETAIL_PERIODS)))
-    chart.title, chart.note = "Dispatch in detail", f"The {_DETAIL_PERIODS} periods around the highest import."
+    chart.title = "Dispatch in detail"
+    chart.note = f"The {_DETAIL_PERIODS} periods around the highest import."
     return chart
 
 
 def _figures(charts: dict[str, Chart]) -> list[Html]:
     """Two to a row; one that would stand alone takes the whole row."""
-    figures, row_is_open, narrow = [], False, [not chart.wide for chart in charts.values()] + [False]
+    figures = []
+    row_is_open = False
+    narrow = [not chart.wide for chart in charts.values()] + [False]
     for k, (name, chart) in enumerate(charts.items()):
         wide = chart.wide or not (row_is_open or narrow[k + 1])
         row_is_open = not (wide or row_is_open)

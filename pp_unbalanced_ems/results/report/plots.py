@@ -21,7 +21,9 @@ class Plots:
 
     def __init__(self, drawings: Drawings, subject: Callable[[range | None], Any], periods: int | None) -> None:
         """`subject(periods)` is what the drawings take. `periods` is None if they do not run over time."""
-        self._drawings, self._subject, self._periods = drawings, subject, periods
+        self._drawings = drawings
+        self._subject = subject
+        self._periods = periods
 
     def __repr__(self) -> str:
         return f"<Plots: {', '.join(self.names)}>"
@@ -65,7 +67,8 @@ class Plots:
             "yanchor": "top",
             "pad": {"t": 14},
         }
-        height, margin_t = figure.layout.height + _TITLE_PIXELS, figure.layout.margin.t + _TITLE_PIXELS
+        height = figure.layout.height + _TITLE_PIXELS
+        margin_t = figure.layout.margin.t + _TITLE_PIXELS
         return figure.update_layout(title=title, height=height, margin_t=margin_t)
 
     def _range(self, periods: Any) -> range | None:

@@ -12,7 +12,9 @@ from .chart import BLUE, GREEN, GREY, ORANGE, PURPLE, Chart, Spec, axis
 from .view import View
 
 _GAP = 65535  # the code of a value that is missing; the others count steps from a line's lowest value
-_POWER, _CHARGE, _VOLTAGE = "kW, kvar", "Charge (%)", "Voltage (pu)"
+_POWER = "kW, kvar"
+_CHARGE = "Charge (%)"
+_VOLTAGE = "Voltage (pu)"
 # The panel, the colour and the format of each line
 _LINES = {
     "Available": (_POWER, GREY, "%{y:,.2f} kW"),

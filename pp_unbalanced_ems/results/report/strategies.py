@@ -9,7 +9,8 @@ from .view import View
 
 
 def microgrids(view: View) -> Chart | None:
-    time, couplings = view.time, view.case.couplings
+    time = view.time
+    couplings = view.case.couplings
     if not couplings:
         return None
     power_kw = np.array([kva.real.sum(axis=0) for kva in view.result.validation.flows.coupling_kva])
@@ -21,7 +22,8 @@ def microgrids(view: View) -> Chart | None:
 
 
 def admm(view: View) -> Chart | None:
-    periods, everything = view.time.periods, [own for own in view.plan.negotiations if own.iterations]
+    periods = view.time.periods
+    everything = [own for own in view.plan.negotiations if own.iterations]
     if not everything:
         return None
     earlier = [own for own in everything if own.start <= periods.start][-1:]
@@ -64,7 +66,8 @@ def admm(view: View) -> Chart | None:
 def closed_loop(view: View) -> Chart | None:
     if not isinstance(view.result, ClosedLoopResult):
         return None
-    time, steps = view.time, view.result.steps
+    time = view.time
+    steps = view.result.steps
     lengths = steps["periods"].to_numpy()
     traces = [
         time.steps(

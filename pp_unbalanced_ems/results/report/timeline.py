@@ -48,7 +48,8 @@ class Timeline:
     ) -> Spec:
         """From one value for each step."""
         line = {"color": colour, "width": width, "shape": "hv", "dash": more.pop("dash", "solid")}
-        x, y = list(self.x), (significant if log else numbers)(np.append(values, values[-1]))
+        x = list(self.x)
+        y = (significant if log else numbers)(np.append(values, values[-1]))
         for k in reversed(range(1, len(y))):
             if y[k] is None and y[k - 1] is not None:  # a step is drawn only up to a point
                 x.insert(k, x[k])
@@ -90,8 +91,10 @@ def _clock(profiles: Profiles, edges: Any) -> tuple[list[Any], Spec]:
         ticks = {"dtick": 3 if hours[-1] - hours[0] <= 36 else 6} if not in_days and hours[-1] - hours[0] >= 12 else {}
         return x, axis("Day" if in_days else "Hour", range=[x[0], x[-1]], zeroline=False, **ticks)
     times = profiles.times[0] + pd.to_timedelta(minutes, unit="min")
-    wall, title = times.tz_localize(None), "" if times.tz is None else str(times.tz)
+    wall = times.tz_localize(None)
+    title = "" if times.tz is None else str(times.tz)
     if (wall[1:] <= wall[:-1]).any():  # the clock goes back, which an axis cannot
-        wall, title = wall[0] + (times - times[0]), f"UTC{times[0]:%z}, without the clock change"
+        wall = wall[0] + (times - times[0])
+        title = f"UTC{times[0]:%z}, without the clock change"
     x = wall.round("s").strftime("%Y-%m-%d %H:%M:%S").str.removesuffix(":00").tolist()
     return x, axis(title, type="date", range=[x[0], x[-1]])

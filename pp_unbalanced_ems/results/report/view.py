@@ -31,9 +31,13 @@ class View:
     """A result, over all of its periods or some."""
 
     def __init__(self, result: "Result", periods: range | None = None) -> None:
-        self.result, self.case, self.plan = result, result._case, result._plan
-        self.feeder, self.native = self.case.feeder, result.validation.series
-        self.coordinates, self.simulator = result._writer.coordinates, result.validation.simulator
+        self.result = result
+        self.case = result._case
+        self.plan = result._plan
+        self.feeder = self.case.feeder
+        self.native = result.validation.series
+        self.coordinates = result._writer.coordinates
+        self.simulator = result.validation.simulator
         self.time = Timeline(self.case.profiles, periods or range(self.plan.periods))
         self.window = self.case.window(0, self.plan.periods)
 

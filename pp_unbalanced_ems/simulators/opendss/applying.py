@@ -19,11 +19,13 @@ _ITERATIONS = 100
 
 
 def apply_period(engine: Engine, circuit: Circuit, own: OwnDevices, schedule: Schedule, period: int) -> None:
-    present, earlier = set(element_names(engine)), read_record(engine)
+    present = set(element_names(engine))
+    earlier = read_record(engine)
     _check_target(engine, circuit, present, earlier)
     writer = Writer(circuit, own, schedule, present - added(earlier))
     solution = engine.ActiveCircuit.Solution
-    setup, settings = writer.setup(present), writer.settings(schedule.settings[:, period])
+    setup = writer.setup(present)
+    settings = writer.settings(schedule.settings[:, period])
     settings += writer.islands.moves(period)
     opened: Record = {element: {OPENED: places} for element, places in writer.islands.opened(period).items()}
 

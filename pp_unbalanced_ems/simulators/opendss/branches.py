@@ -33,7 +33,8 @@ class Numbering:
     """From the node numbers of one engine, which change as elements come and go, to a feeder's."""
 
     def __init__(self, engine: Engine, nodes: Nodes) -> None:
-        self._engine, self._nodes = engine, nodes
+        self._engine = engine
+        self._nodes = nodes
         own = {name: k for k, name in enumerate(node_names(nodes))}
         self._by_reference = np.array([GROUND, *(own[name.lower()] for name in engine.ActiveCircuit.YNodeOrder)])
         self._base_volts = np.append(nodes.base_volts, 0.0)
@@ -78,9 +79,11 @@ def buses(engine: Engine) -> Iterator[Any]:
 
 def read_nodes(engine: Engine) -> tuple[Nodes, dict[str, tuple[float, float]]]:
     """The nodes, bus after bus, and the buses' coordinates."""
-    rows, coordinates = [], {}
+    rows = []
+    coordinates = {}
     for bus in buses(engine):
-        name, volts = bus.Name, 1e3 * bus.kVBase
+        name = bus.Name
+        volts = 1e3 * bus.kVBase
         rows += [(name, number, volts) for number in sorted(bus.Nodes.tolist())]
         if bus.Coorddefined:
             coordinates[name] = (bus.x, bus.y)
@@ -130,7 +133,8 @@ def _bare_branches(engine: Engine, numbering: Numbering, kinds: Mapping[str, Any
             line_amps = element.NormalAmps if name.startswith("line.") else 0.0
             read = name, nodes, phasors(element.Yprim), line_amps if line_amps > 0 else np.inf
             by_shape.setdefault((len(nodes), element.NumTerminals), []).append(read)
-    branches, unusable = {}, set[str]()
+    branches = {}
+    unusable = set[str]()
     for (conductors, terminals), alike in by_shape.items():
         names, nodes, siemens, rated_amps = (np.array(column) for column in zip(*alike, strict=True))
         base_volts = numbering.base_volts(nodes, terminals)  # (branches, conductors)
@@ -153,7 +157,8 @@ def _per_unit(siemens: ComplexArray, base_volts: RealArray) -> ComplexArray:
 
 def _join_windings(admittance: ComplexArray, nodes: IntArray, phases: int) -> None:
     """An autotransformer's series winding ends on the low side, whose terminal carries both windings' currents."""
-    series_end, low_side = slice(phases, 2 * phases), slice(2 * phases, 3 * phases)
+    series_end = slice(phases, 2 * phases)
+    low_side = slice(2 * phases, 3 * phases)
     if np.array_equal(nodes[series_end], nodes[low_side]):
         admittance[low_side] += admittance[series_end]
         admittance[series_end] = 0
@@ -184,10 +189,12 @@ def read_taps(engine: Engine, branches: list[Branch]) -> list[Tap]:
         if (name := f"transformer.{control['transformer']}") in index:
             windings.setdefault(name, set()).add(control["tapwinding"])
 
-    api, ranges = engine.ActiveCircuit.Transformers, {}
+    api = engine.ActiveCircuit.Transformers
+    ranges = {}
     for name, tapped in windings.items():
         for winding in sorted(tapped):
-            api.Name, api.Wdg = name.partition(".")[2], winding
+            api.Name = name.partition(".")[2]
+            api.Wdg = winding
             ranges[name, winding] = (api.Tap, api.MinTap, api.MaxTap, (api.MaxTap - api.MinTap) / max(api.NumTaps, 1))
     # With a tap doubled, what it divides is halved and the rest stays: two equations for the two parts.
     run(engine, [command(name, {"wdg": winding, "tap": 2 * ranges[name, winding][0]}) for name, winding in ranges])

@@ -67,8 +67,11 @@ def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -
     if alone := [own.name for own in branches if own.norton is not None and (dead[own.nodes] * own.norton).any()]:
         raise InputError(f"{some_of(alone)} drives a section that no Vsource reaches. Disable it, or add a Vsource.")
 
-    controls, fault, notes = Controls(), None, []
-    protection, acting = in_service(engine, names, *PROTECTION), ask(engine, OPTIONS, "controlmode") != "Off"
+    controls = Controls()
+    fault = None
+    notes = []
+    protection = in_service(engine, names, *PROTECTION)
+    acting = ask(engine, OPTIONS, "controlmode") != "Off"
     if acting:
         try:
             controls = read_controls(engine, feeder)
@@ -125,10 +128,12 @@ def fed_nodes(feeder: Feeder) -> BoolArray:
 
 
 def warn_of_dead_sections(circuit: Circuit) -> None:
-    loads, live = circuit.feeder.loads, fed_nodes(circuit.feeder)
+    loads = circuit.feeder.loads
+    live = fed_nodes(circuit.feeder)
     dead = np.flatnonzero(~live[loads.pairs].all(axis=1))
     if len(dead):
-        lost_kw, names = BASE_KVA * loads.power_pu[dead].real.sum(), dict.fromkeys(loads.names[k] for k in dead)
+        lost_kw = BASE_KVA * loads.power_pu[dead].real.sum()
+        names = dict.fromkeys(loads.names[k] for k in dead)
         warnings.warn(f"No source reaches {lost_kw:,.6g} kW of load: {some_of(names)}.", EmsWarning, stacklevel=2)
     if cut_off := [unit.element for unit in circuit.units if not live[unit.pairs].all()]:
         warnings.warn(f"No source reaches {some_of(cut_off)}, so the study leaves it out.", EmsWarning, stacklevel=2)

@@ -122,7 +122,8 @@ def _is_snapshot(engine: Engine) -> bool:
 def _copied(original: Engine, copy: Engine, element: str, keys: Iterable[str]) -> list[str]:
     commands = []
     for key in keys:
-        wanted, present = ask(original, element, key), ask(copy, element, key)
+        wanted = ask(original, element, key)
+        present = ask(copy, element, key)
         if wanted != present and not _same_numbers(wanted, present):
             commands.append(command(element, {key: wanted.strip("[] ") or "none"}))
             run(copy, commands[-1:])
@@ -157,8 +158,10 @@ def _line_as_matrices(engine: Engine, name: str) -> list[str]:
 
 def _matrices(engine: Engine, name: str) -> dict[str, str]:
     """The matrix properties that give a line, a reactor, a capacitor or a fault its admittance."""
-    element, kind = activate(engine, name), name.partition(".")[0]
-    count, radians = element.NumConductors, 2 * math.pi * engine.ActiveCircuit.Solution.Frequency
+    element = activate(engine, name)
+    kind = name.partition(".")[0]
+    count = element.NumConductors
+    radians = 2 * math.pi * engine.ActiveCircuit.Solution.Frequency
     # One that is out of service may have no admittance yet.
     siemens = phasors(element.Yprim).reshape(2 * count, -1) if element.Enabled else -np.eye(2 * count, k=count)
     series = -siemens[:count, count:]

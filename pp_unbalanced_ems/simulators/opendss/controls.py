@@ -46,7 +46,8 @@ class _Terminal:
     """One terminal of a branch, as instrument transformers see it. Conductors count from 0."""
 
     def __init__(self, feeder: Feeder, index: int, number: int) -> None:
-        self._feeder, self.branch = feeder, feeder.branches[index]
+        self._feeder = feeder
+        self.branch = feeder.branches[index]
         self.size = len(self.branch.nodes) // self.branch.terminals
         self.conductors = feeder.first_conductor[index] + self.size * (number - 1) + np.arange(self.size)
         self.nodes: list[int] = feeder.conductor_nodes[self.conductors].tolist()
@@ -58,7 +59,8 @@ class _Terminal:
 
 class _Reader:
     def __init__(self, engine: Engine, feeder: Feeder) -> None:
-        self._engine, self._feeder = engine, feeder
+        self._engine = engine
+        self._feeder = feeder
         self._branches = {branch.name: k for k, branch in enumerate(feeder.branches)}
         self.sensors: list[Quantity] = []
         self.nominal: list[float] = []
@@ -69,13 +71,15 @@ class _Reader:
             raise InputError(f"{name}: the control of an AutoTrans cannot be modelled. {_WAY_OUT}")
         if transformer not in self._branches or not own["maxtapchange"]:
             return None
-        index, winding = self._branches[transformer], own["winding"]
+        index = self._branches[transformer]
+        winding = own["winding"]
         taps = self._feeder.taps
         setting = next(k for k, tap in enumerate(taps) if (tap.branch, tap.winding) == (index, own["tapwinding"]))
         if not taps[setting].step_pu > 0:
             return None
         terminal = _Terminal(self._feeder, index, winding)
-        count, (winding_volts, delta, turn) = terminal.size - 1, self._winding(terminal.branch, winding)
+        count = terminal.size - 1
+        winding_volts, delta, turn = self._winding(terminal.branch, winding)
         phases, pick = _phases(own["ptphase"], count)
 
         def volts(nodes: Sequence[int], phase: int, ratio: float, star: int) -> Terms:
@@ -92,7 +96,8 @@ class _Reader:
         compensates = not own["bus"] and (own["r"] or own["x"] or own["ldc_z"] > 0)
 
         def band(prefix: str, drop_ohms: float) -> Band:
-            aim, ohms = (own[f"{prefix}vreg"], own[f"{prefix}band"]), complex(own[f"{prefix}r"], own[f"{prefix}x"])
+            aim = (own[f"{prefix}vreg"], own[f"{prefix}band"])
+            ohms = complex(own[f"{prefix}r"], own[f"{prefix}x"])
             if not compensates or own["ldc_z"]:
                 return Band(*aim, voltages, drop_ohms if compensates else 0.0)
             drops = [terminal.amps(phase, ohms / own["ctprim"]) for phase in phases]
@@ -142,7 +147,8 @@ class _Reader:
         return [present[number] for number in numbers]
 
     def capacitor(self, name: str, own: Properties, typed: Properties) -> CapacitorControl | None:
-        capacitor, feeder = f"capacitor.{own['capacitor']}", self._feeder
+        capacitor = f"capacitor.{own['capacitor']}"
+        feeder = self._feeder
         if capacitor not in self._branches:
             return None
         banks = {bank.branch: k for k, bank in enumerate(feeder.capacitors)}
@@ -150,8 +156,10 @@ class _Reader:
             raise InputError(f"{name}: some phases of {capacitor} are open and some closed. {_WAY_OUT}")
         if own["type"] not in _KINDS:
             raise InputError(f"{name}: type={own['type']} cannot be modelled. {_WAY_OUT}")
-        kind, k = _KINDS[own["type"]], banks[self._branches[capacitor]]
-        count, delta = activate(self._engine, capacitor).NumPhases, ask(self._engine, capacitor, "conn") == "delta"
+        kind = _KINDS[own["type"]]
+        k = banks[self._branches[capacitor]]
+        count = activate(self._engine, capacitor).NumPhases
+        delta = ask(self._engine, capacitor, "conn") == "delta"
         watched = capacitor if kind == "time" else (own["element"] or "").lower()
         if watched not in self._branches:
             raise InputError(f"{name}: it watches {watched}, which is no line or transformer in service. {_WAY_OUT}")
@@ -166,9 +174,12 @@ class _Reader:
             terms = [self._volts(nodes[a], b, own["ptratio"]) for a, b in zip(phases, others, strict=True)]
             return self._magnitudes(terms, 120.0), pick
 
-        on, off, pick = own["onsetting"], own["offsetting"], "mean"
+        on = own["onsetting"]
+        off = own["offsetting"]
+        pick = "mean"
         sensors: tuple[int, ...] = ()
-        total_kvar, steps = sum(numbers_in(ask(self._engine, capacitor, "kvar"))), feeder.capacitors[k].steps
+        total_kvar = sum(numbers_in(ask(self._engine, capacitor, "kvar")))
+        steps = feeder.capacitors[k].steps
         if kind == "voltage":
             sensors, pick = volts(terminal.nodes)
         elif kind == "current":
@@ -181,7 +192,8 @@ class _Reader:
             weights = (BASE_KVA, -1j * BASE_KVA) if kind == "power_factor" else (-1j * BASE_KVA,)
             sensors = tuple(self._add(Power(terminal.conductors, weight), total_kvar) for weight in weights)
         if kind == "power_factor":
-            on, off = typed.get("onsetting", 0.95), typed.get("offsetting", -0.95)
+            on = typed.get("onsetting", 0.95)
+            off = typed.get("offsetting", -0.95)
             on, off = (value if value >= 0 else 2 + value for value in (on, off))
         override = None
         if own["voltoverride"] and kind != "voltage":

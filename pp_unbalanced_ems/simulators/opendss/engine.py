@@ -89,7 +89,9 @@ def _vocabulary() -> tuple[dict[str, str], dict[str, str]]:
 
 def load(engine: Engine, script: Script, origins: Sequence[tuple[str, int]] = ()) -> Script:
     """Run a script in a folder of its own, and return it as it ran. `origins` place its commands in messages."""
-    commands, altered, text = list(script.commands), script.altered, engine.Text
+    commands = list(script.commands)
+    altered = script.altered
+    text = engine.Text
     with confined(), tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         for name, contents in script.data.items():
             Path(folder, name).write_bytes(contents)
@@ -164,7 +166,10 @@ def selection_kept(engine: Engine | None) -> Iterator[None]:
     if engine is None:
         yield
         return
-    circuit, element, bus, kind = engine.ActiveCircuit, None, None, None
+    circuit = engine.ActiveCircuit
+    element = None
+    bus = None
+    kind = None
     with suppress(DSSException):
         element = circuit.ActiveCktElement.Name
     with suppress(DSSException):

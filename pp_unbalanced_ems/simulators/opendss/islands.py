@@ -17,7 +17,9 @@ class IslandCommands:
     """Remembers how it has left the circuit. `name(kind, wanted)` gives a free name for a new element."""
 
     def __init__(self, feeder: Feeder, islanding: Islanding, name: Callable[[str, str], str], acting: bool) -> None:
-        self._feeder, self._islanding, self._acting = feeder, islanding, acting
+        self._feeder = feeder
+        self._islanding = islanding
+        self._acting = acting
         self.sources = [name("vsource", island.former) for island in islanding.islands]
         self._open: set[int] = set()
         self._forming: dict[str, bool] = {}
@@ -34,9 +36,12 @@ class IslandCommands:
 
     def moves(self, period: int) -> list[str]:
         """What changes since the period that was written last."""
-        commands, opened, blocked = [], self._islanding.opened_at(period), self.blocked(period)
+        commands = []
+        opened = self._islanding.opened_at(period)
+        blocked = self.blocked(period)
         for k in sorted(opened ^ self._open):
-            branch, verb = self._feeder.branches[k], "open" if k in opened else "close"
+            branch = self._feeder.branches[k]
+            verb = "open" if k in opened else "close"
             commands += [switching(branch.name, place, verb) for place in _places(branch)]
         for element, island in zip(self.sources, self._islanding.islands, strict=True):
             if self._forming.get(element) != (forming := bool(island.islanded[period])):
@@ -44,7 +49,8 @@ class IslandCommands:
                 self._forming[element] = forming
         commands += [command(name, {"enabled": "no"}) for name in sorted(blocked - self._blocked)]
         commands += [command(name, {"enabled": "yes"}) for name in sorted(self._blocked - blocked)]
-        self._open, self._blocked = opened, blocked
+        self._open = opened
+        self._blocked = blocked
         return commands
 
     def opened(self, period: int) -> dict[str, list[str]]:
@@ -53,8 +59,10 @@ class IslandCommands:
         return {branch.name: [".".join(map(str, place)) for place in _places(branch)] for branch in branches}
 
     def _source(self, island: FormedIsland) -> dict[str, Value]:
-        nodes, count = self._feeder.nodes, len(island.phases)
-        bus, base_volts = nodes.bus[island.phases[0]], float(nodes.base_volts[island.phases[0]])
+        nodes = self._feeder.nodes
+        count = len(island.phases)
+        bus = nodes.bus[island.phases[0]]
+        base_volts = float(nodes.base_volts[island.phases[0]])
         numbers = ["0" if node == GROUND else str(nodes.number[node]) for node in island.source.nodes]
         ohms = island.impedance_pu * base_volts**2 / (1e3 * BASE_KVA)
         return {

@@ -48,7 +48,8 @@ class LoadTable:
 
 def connection(element: Properties, nodes: IntArray) -> tuple[IntArray, float]:
     """The (phases, 2) nodes of a load or a device, and the rated volts across each pair."""
-    phases, delta = element["phases"], element["conn"] == "delta"
+    phases = element["phases"]
+    delta = element["conn"] == "delta"
     ends = nodes.tolist()
     others = (ends[1:] + ends[:1])[:phases] if delta else ends[-1:] * phases
     volts = 1e3 * element["kv"] / (math.sqrt(3) if not delta and phases in (2, 3) else 1.0)
@@ -73,16 +74,21 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
     """The loads' branches, their table, and the links that ground their star points."""
     found = _enabled_loads(engine)
     typed = objects(engine, "load", typed_only=True) if any(map(shapes_of, found.values())) else {}
-    solution, growth_shapes = engine.ActiveCircuit.Solution, objects(engine, "growthshape")
-    year, yearly_factor = solution.Year, 1 + solution.pctGrowth / 100
+    solution = engine.ActiveCircuit.Solution
+    growth_shapes = objects(engine, "growthshape")
+    year = solution.Year
+    yearly_factor = 1 + solution.pctGrowth / 100
     loads: list[Load] = []
     branches: list[LoadBranch] = []
     unscaled: list[int] = []
-    owner, share, links = [], [], []
+    owner = []
+    share = []
+    links = []
     for name, load in found.items():
         nodes = nodes_of_closed(engine, numbering, name)
         pairs, rated_volts = connection(load, nodes)
-        kva, status = complex(*np.array([load["kw"], load["kvar"]], dtype=float)), load["status"].lower()
+        kva = complex(*np.array([load["kw"], load["kvar"]], dtype=float))
+        status = load["status"].lower()
         if not (rated_volts > 0 and np.isfinite(kva)):
             raise InputError(
                 f"{name}: it needs a positive kV and a finite power; it has {load['kv']:g} kV and {kva:g}."
@@ -114,7 +120,8 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
 
 def _enabled_loads(engine: Engine) -> dict[str, Properties]:
     """The properties that count here. Asking for each takes a quarter of the time of OpenDSS's JSON of them all."""
-    circuit, found = engine.ActiveCircuit, {}
+    circuit = engine.ActiveCircuit
+    found = {}
     for load in circuit.Loads:
         if circuit.ActiveCktElement.Enabled:
             found[f"load.{load.Name}"] = {

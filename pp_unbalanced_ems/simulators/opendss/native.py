@@ -36,12 +36,17 @@ class NativeFlow:
 
     def __init__(self, engine: Engine, feeder: Feeder) -> None:
         build_matrix(engine)
-        self._engine, self._feeder, self._circuit = engine, feeder, engine.ActiveCircuit
+        self._engine = engine
+        self._feeder = feeder
+        self._circuit = engine.ActiveCircuit
         self._numbering = Numbering(engine, feeder.nodes)
-        self._solution, self._tolerance_pu = self._circuit.Solution, TOLERANCES_PU[0]
-        self._solution.MaxIterations, self._drifts = MAX_ITERATIONS, False
+        self._solution = self._circuit.Solution
+        self._tolerance_pu = TOLERANCES_PU[0]
+        self._solution.MaxIterations = MAX_ITERATIONS
+        self._drifts = False
 
-        delivery, index = self._circuit.PDElements, {branch.name: k for k, branch in enumerate(feeder.branches)}
+        delivery = self._circuit.PDElements
+        index = {branch.name: k for k, branch in enumerate(feeder.branches)}
         sizes = delivery.AllNumConductors * delivery.AllNumTerminals if delivery.Count else np.zeros(0, int)
         self._places = np.full(len(feeder.conductor_nodes), -1)  # of each conductor among all delivery elements'
         for name, end, size in zip(delivery.AllNames, np.cumsum(sizes).tolist(), sizes.tolist(), strict=False):
@@ -56,7 +61,8 @@ class NativeFlow:
 
     def start_afresh(self) -> None:
         """As if it had solved nothing yet: with the tightest tolerance, and a new matrix for the next solution."""
-        self._tolerance_pu, self._drifts = TOLERANCES_PU[0], False
+        self._tolerance_pu = TOLERANCES_PU[0]
+        self._drifts = False
         self._engine.YMatrix.SystemYChanged = True
 
     def solve(self, when: str, same_branches: bool = False) -> None:
@@ -108,7 +114,9 @@ class NativeFlow:
 
     def _comes_to_rest(self, when: str) -> bool:
         """Iterate a fixed number of times, and judge by the phase voltages rather than by OpenDSS's own test."""
-        view, least, solutions = voltage_view(self._feeder), self._solution.MinIterations, []
+        view = voltage_view(self._feeder)
+        least = self._solution.MinIterations
+        solutions = []
         try:
             for iterations in (_RESTING_ITERATIONS, 1):
                 self._solution.MinIterations = iterations
@@ -153,7 +161,9 @@ class NativeFlow:
         return amps / feeder.base_amps
 
     def settings(self) -> RealArray:
-        values, transformers, capacitors = [], self._circuit.Transformers, self._circuit.Capacitors
+        values = []
+        transformers = self._circuit.Transformers
+        capacitors = self._circuit.Capacitors
         for tap in self._feeder.taps:
             transformers.Name = tap.transformer
             transformers.Wdg = tap.winding

@@ -47,11 +47,16 @@ class Carriers:
     """Chooses the objects for the devices of one schedule. New ones take no name that is `taken`."""
 
     def __init__(self, schedule: Schedule, nodes: Nodes, own: OwnDevices, taken: set[str]) -> None:
-        self._schedule, self._nodes, self._own, self._taken = schedule, nodes, own, set(taken)
+        self._schedule = schedule
+        self._nodes = nodes
+        self._own = own
+        self._taken = set(taken)
 
     def of(self, scheduled: DeviceSchedule) -> list[Carrier]:
-        placed, power_kva = scheduled.placed, scheduled.power_kva
-        device, pairs = placed.device, placed.pairs
+        placed = scheduled.placed
+        power_kva = scheduled.power_kva
+        device = placed.device
+        pairs = placed.pairs
         kind = _native_class(type(device))
         equal = len(pairs) == 1 or np.abs(power_kva - power_kva[0]).max(initial=0) < 1e-9
         carriers = []
@@ -88,10 +93,12 @@ class Carriers:
         star = len(set(second)) == 1
         if len(pairs) > 3 or not (star or (len(pairs) == 3 and second == first[1:] + first[:1])):
             return None
-        nodes, phases = self._nodes, len(pairs)
+        nodes = self._nodes
+        phases = len(pairs)
         numbers = [0 if node == GROUND else nodes.number[node] for node in first + second[:star]]
         between_phases = not star or 0 < numbers[-1] <= 3
-        rated_pu, at = math.sqrt(3) if between_phases else 1.0, max(first + second)
+        rated_pu = math.sqrt(3) if between_phases else 1.0
+        at = max(first + second)
         kv = rated_pu * nodes.base_volts[at] / 1e3 * (math.sqrt(3) if star and phases > 1 else 1.0)
         lowest, highest = self._voltage_range(pairs, rated_pu)
         return {
@@ -104,11 +111,14 @@ class Carriers:
         }
 
     def _voltage_range(self, pairs: IntArray, rated_pu: float) -> tuple[float, float]:
-        voltages, lowest, highest = self._schedule.voltages, 1.0, 1.0
+        voltages = self._schedule.voltages
+        lowest = 1.0
+        highest = 1.0
         for pair in pairs.tolist():
             first, second = (0 if node == GROUND else voltages[node] for node in pair)
             across = np.abs(first - second) / rated_pu
-            lowest, highest = float(across.min(initial=lowest)), float(across.max(initial=highest))
+            lowest = float(across.min(initial=lowest))
+            highest = float(across.max(initial=highest))
         return max(lowest - _BAND_MARGIN_PU, 0.01), highest + _BAND_MARGIN_PU
 
     def _obedience(self, unit: Unit) -> dict[str, Value]:
@@ -126,7 +136,8 @@ class Carriers:
         self, kind: str, scheduled: DeviceSchedule, rated: Device, unit: Unit | None = None
     ) -> dict[str, RealArray]:
         """`rated` has the object's ratings, which a study's device may stay below."""
-        device, power = scheduled.placed.device, scheduled.power_kva.sum(axis=0)
+        device = scheduled.placed.device
+        power = scheduled.power_kva.sum(axis=0)
         if kind == "storage" and isinstance(device, Storage) and isinstance(rated, Storage) and rated.kva:
             power, soc = _within(power, rated.kva), np.full(len(power), device.soc_initial)
             if "energy_kwh" in scheduled.series:

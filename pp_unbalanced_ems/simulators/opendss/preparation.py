@@ -67,7 +67,8 @@ def moving_switches(engine: Engine, names: list[str]) -> list[str]:
     switches = in_service(engine, names, "swtcontrol")
     if not switches or ask(engine, OPTIONS, "controlmode") == "Off":
         return []
-    others, guards = in_service(engine, names, *LOCAL_CONTROLS, *DISPATCHERS), in_service(engine, names, *PROTECTION)
+    others = in_service(engine, names, *LOCAL_CONTROLS, *DISPATCHERS)
+    guards = in_service(engine, names, *PROTECTION)
     classes = tuple({name.partition(".")[0] + "." for name in guards})
     idle = sorted({name for name in names if name.startswith(classes)} - set(guards))
     return [
@@ -107,7 +108,8 @@ def _voltage_bases(engine: Engine, names: list[str]) -> list[str]:
 
 def _warn_of_odd_bases(engine: Engine, names: list[str]) -> None:
     """`calcvoltagebases` takes the nearest listed level however far it is, and limits in per unit then mislead."""
-    circuit, odd = engine.ActiveCircuit, {}
+    circuit = engine.ActiveCircuit
+    odd = {}
     for name in in_service(engine, names, "vsource", "transformer"):
         if (element := activate(engine, name)).NumPhases == 3:
             for bus, kv in zip(element.BusNames, _terminal_kv(engine, name), strict=False):
@@ -126,7 +128,8 @@ def _terminal_kv(engine: Engine, name: str) -> list[float]:
 
 def _rated_kv(engine: Engine, names: list[str]) -> list[float]:
     """Line-to-line ratings, the most telling first."""
-    polyphase, single = [], []
+    polyphase = []
+    single = []
     for name in in_service(engine, names, "vsource", "transformer", "autotrans"):
         ratings = _terminal_kv(engine, name)
         element = activate(engine, name)

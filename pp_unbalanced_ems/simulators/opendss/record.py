@@ -28,7 +28,8 @@ def read_record(engine: Engine) -> Record:
         return {}
     try:
         contents = json.loads(np.array(curve["yarray"]).astype("<u4").tobytes())
-        version, record = contents["format_version"], contents["elements"]
+        version = contents["format_version"]
+        record = contents["elements"]
     except (ValueError, KeyError, TypeError):
         raise InputError(f"{_CURVE} has been damaged. Compile the circuit afresh.") from None
     if version != FORMAT_VERSION:

@@ -44,7 +44,9 @@ def replay(
     jumping = [load.name for load in circuit.loads.loads if load.jumps]
     keep = len(periods) <= _FEW_PERIODS and _leaves_no_memory(circuit, writer, schedule)
     with _loaded(circuit, script, setup, writer, periods.start, keep) as loaded:
-        native, settings, warned = loaded.native, None, False
+        native = loaded.native
+        settings = None
+        warned = False
         forget_solution(loaded.engine)
         for t in periods:
             moves = writer.scheduled_settings(t)
@@ -63,7 +65,9 @@ def replay(
 
 def _solve(loaded: _Loaded, writer: Writer, schedule: Schedule, t: int, same_branches: bool) -> None:
     """OpenDSS's iteration can run away from a sound solution: it then fails, or ends on the one beyond collapse."""
-    native, planned, when = loaded.native, schedule.voltages[:, t], f"in period {t}"
+    native = loaded.native
+    planned = schedule.voltages[:, t]
+    when = f"in period {t}"
     failure = None
     try:
         native.solve(when, same_branches)
@@ -113,7 +117,8 @@ def _loaded(
             loaded.native.start_afresh()
         yield loaded
         if keep:
-            loaded.writer, loaded.loan = writer, loan.pop_all()
+            loaded.writer = writer
+            loaded.loan = loan.pop_all()
             _kept.append(loaded)
 
 

@@ -49,7 +49,8 @@ class ScriptReader:
     """Follows `redirect` and `compile` itself, so that paths written on Windows work everywhere."""
 
     def __init__(self, command_names: Mapping[str, str], option_names: Mapping[str, str]) -> None:
-        self._command_names, self._option_names = command_names, option_names
+        self._command_names = command_names
+        self._option_names = option_names
         self._commands = ["set defaultbasefrequency=(60)"]
         self.origins: list[tuple[str, int]] = [("", 0)]  # the file and line of each command
         self._data_names: dict[Path, str] = {}
@@ -195,7 +196,8 @@ class ScriptReader:
                 self._altered = True
                 self._warn(f'"{written}" is a path on another machine, so {found} is read in its place.')
                 return found
-        parent, name = "/".join(parts[:-1]), parts[-1]
+        parent = "/".join(parts[:-1])
+        name = parts[-1]
         folder = _locate(self._folder, parent)
         advice = suggest(name, _names_in(folder)) if folder else ""
         raise self._error(f'there is no file "{written}", seen from {self._folder}.{advice}')

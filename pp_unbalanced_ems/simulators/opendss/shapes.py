@@ -37,7 +37,8 @@ class Shape:
             ends = starts + profiles.step_hours
             ends = ends - self.duration_hours * (np.ceil(ends / self.duration_hours - 1e-12) - 1)
             return np.interp(ends, self.hours, self.values)
-        count, width = len(self.values), profiles.step_hours / self.interval_hours
+        count = len(self.values)
+        width = profiles.step_hours / self.interval_hours
         first = starts / self.interval_hours
         point = np.floor(first + 1e-9)
         if (first + width <= point + 1 + 1e-9).all():
@@ -97,7 +98,8 @@ def demand_over_time(
 ) -> Demand:
     """The loads under OpenDSS's `loadmult`, given here for each period, and their shapes if those count."""
     rows: dict[tuple[str | None, bool, float], int] = {(None, False, 0.0): 0}
-    row_of_load, in_kw = [], []
+    row_of_load = []
+    in_kw = []
     for load in table.loads:
         name = shapes.chosen(load.shapes) if shapes and load.status != "fixed" else None
         actual = bool(shapes and name and shapes.by_name[name].actual)
@@ -116,7 +118,8 @@ def demand_over_time(
             multipliers[row] *= multiplier
     branch_rows = np.array(row_of_load, dtype=int)[table.owner]
     power_pu = np.where(np.array(in_kw, dtype=bool)[table.owner], (1 + 1j) * table.share / BASE_KVA, branches.power_pu)
-    branch_rows[table.unscaled], power_pu[table.unscaled] = 0, branches.power_pu[table.unscaled]
+    branch_rows[table.unscaled] = 0
+    power_pu[table.unscaled] = branches.power_pu[table.unscaled]
     return Demand(power_pu, branch_rows, multipliers)
 
 

@@ -74,7 +74,8 @@ class OpenDSS(Simulator):
                 build_matrix(engine)
             self._circuit = read_circuit(engine, mode)
         self._path = None if embed or script.altered else path
-        self.feeder, self.coordinates = self._circuit.feeder, self._circuit.coordinates
+        self.feeder = self._circuit.feeder
+        self.coordinates = self._circuit.coordinates
         self.frequency_hz = self._circuit.frequency_hz
         self.control_notes = self._circuit.control_notes  # worth a warning if the study lets the controls act
         warn_of_dead_sections(self._circuit)
@@ -98,7 +99,8 @@ class OpenDSS(Simulator):
 
     @cached_property
     def _own(self) -> OwnDevices:
-        live, circuit = fed_nodes(self.feeder), self._circuit
+        live = fed_nodes(self.feeder)
+        circuit = self._circuit
         reached = [unit for unit in circuit.units if live[unit.pairs].all()]
         return {unit.element: (unit, unit.device(self.feeder.nodes, circuit.shapes)) for unit in reached}
 
@@ -113,7 +115,8 @@ class OpenDSS(Simulator):
         return other
 
     def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:
-        circuit, shapes = self._circuit, self._circuit.shapes
+        circuit = self._circuit
+        shapes = self._circuit.shapes
         used = {name for unit in circuit.units for name in unit.shape_names(shapes)} | set(self._shaped_loads.values())
         prices = {name for name in shapes.by_name if name.startswith("priceshape.")}
         profiles = given or shapes.periods(used or prices, step_minutes)
@@ -127,7 +130,8 @@ class OpenDSS(Simulator):
 
     @cached_property
     def _shaped_loads(self) -> dict[str, str]:
-        shapes, loads = self._circuit.shapes, self._circuit.loads.loads
+        shapes = self._circuit.shapes
+        loads = self._circuit.loads.loads
         return {own.name: name for own in loads if own.status != "fixed" and (name := shapes.chosen(own.shapes))}
 
     def demand(self, profiles: Profiles, scale: RealArray | None, profiles_given: bool) -> Demand:

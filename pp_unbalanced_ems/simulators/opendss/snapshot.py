@@ -28,13 +28,15 @@ def both_flows(engine: Engine, circuit: Circuit) -> tuple[ComplexArray, ComplexA
     """The feeder's voltages and OpenDSS's, where a `solve` leaves the controls. The engine is of no use afterwards."""
     if ask(engine, OPTIONS, "controlmode") != "Off":
         run(engine, [command(OPTIONS, {"controlmode": "static", "maxcontroliter": MAX_CONTROL_ROUNDS})])
-    native, switches = NativeFlow(engine, circuit.feeder), _switches(engine, circuit)
+    native = NativeFlow(engine, circuit.feeder)
+    switches = _switches(engine, circuit)
     native.solve("for the circuit as it stands")
     if any(unit.properties.get("model") == _HOLDS_VOLTAGE for unit in circuit.units):
         # A fresh start changes such a generator's admittance but not the matrix, which leaves a phantom shunt.
         build_matrix(engine)
         native.solve("for the circuit as it stands")
-    voltages, settings = native.voltages(), native.settings()
+    voltages = native.voltages()
+    settings = native.settings()
     powers = [native.pair_powers(_without_star(unit, circuit.feeder), voltages) for unit in circuit.units]
     amps = {name: phasors(activate(engine, name).Currents) for name in circuit.unmodelled}
     if tripped := [name for name, state in _switches(engine, circuit).items() if state != switches[name]]:
@@ -43,7 +45,8 @@ def both_flows(engine: Engine, circuit: Circuit) -> tuple[ComplexArray, ComplexA
     if tripped or amps or circuit.control_fault:  # something has moved that is no setting of the feeder
         build_matrix(engine)
         circuit = read_circuit(engine, "snap")
-        settings, voltages = circuit.feeder.initial_settings, voltages * circuit.feeder.live
+        settings = circuit.feeder.initial_settings
+        voltages = voltages * circuit.feeder.live
     feeder = _holding_currents(circuit.feeder, amps, voltages) if amps else circuit.feeder
 
     multiplier = np.array([circuit.load_multiplier])

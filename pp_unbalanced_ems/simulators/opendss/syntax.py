@@ -27,7 +27,8 @@ def parameters(line: str, most: int | None = None) -> list[Parameter]:
     """The parts of a command, up to its comment."""
     found: list[Parameter] = []
     while len(found) != most and (match := _PARAMETER.match(line, found[-1].end if found else 0)):
-        name, written = match[1] or "", match[2] or match[3] or ""
+        name = match[1] or ""
+        written = match[2] or match[3] or ""
         start = match.start(1 if name else 3)
         found.append(Parameter(name.lower(), _unquoted(written), start, match.end() - len(written), match.end()))
     return found

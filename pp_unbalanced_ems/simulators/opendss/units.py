@@ -109,7 +109,8 @@ class Unit:
             raise InputError(f"{self.element}: with a negative kW it only draws power. Put a Load in its place.")
         if self.kind == "pvsystem" and not (own["pmpp"] > 0 and own["kva"] > 0):
             raise InputError(f"{self.element}: it needs a positive Pmpp and kVA. Give them, or disable the element.")
-        limits, varies = self._limits(np.ones(1), None, shapes), bool(self.shape_names(shapes))
+        limits = self._limits(np.ones(1), None, shapes)
+        varies = bool(self.shape_names(shapes))
         if self.kind == "pvsystem" or varies:
             keys |= {key: f"{self.element} {key}" if varies else float(value[0]) for key, value in limits.items()}
         if self.kind == "pvsystem":
@@ -124,7 +125,8 @@ class Unit:
 
     def _inverter_efficiencies(self) -> RealArray:
         """A battery's, charging and discharging at rated power. They change its charge, and not what it delivers."""
-        share, rated = min(self.properties["kwrated"] / self.properties["kva"], 1), np.ones(2)
+        share = min(self.properties["kwrated"] / self.properties["kva"], 1)
+        rated = np.ones(2)
         for _ in range(8):  # the curve is over the power on the DC side
             rated = self.factor("effcurve", share * rated ** np.array([1, -1]))
         if abs((low := float(self.factor("effcurve", share / 10))) - rated[0]) > 1e-9:
@@ -139,7 +141,8 @@ class Unit:
 
 def _battery(own: Properties, charging: float, discharging: float) -> dict[str, Any]:
     """OpenDSS rates a battery at its terminals, and takes the idling losses from what passes them."""
-    idle_kw, most_kw = own["%idlingkw"] * own["kwrated"] / 100, own["%kwrated"] * own["kwrated"] / 100
+    idle_kw = own["%idlingkw"] * own["kwrated"] / 100
+    most_kw = own["%kwrated"] * own["kwrated"] / 100
     return {
         "kwh": own["kwhrated"],
         "charge_kw": max(most_kw - idle_kw, 0.0),

@@ -19,7 +19,8 @@ class Writer:
     """Remembers what it has written, and writes loads and settings only when they change."""
 
     def __init__(self, circuit: Circuit, own: OwnDevices, schedule: Schedule, taken: set[str]) -> None:
-        self._circuit, self._schedule = circuit, schedule
+        self._circuit = circuit
+        self._schedule = schedule
         chooser = Carriers(schedule, circuit.feeder.nodes, own, taken)
         numbered = [(k, carrier) for k, device in enumerate(schedule.devices) for carrier in chooser.of(device)]
         self.in_service = [(k, carrier) for k, carrier in numbered if carrier.in_service]  # with their devices' numbers
@@ -85,7 +86,9 @@ class Writer:
 
     def settings(self, values: RealArray) -> list[str]:
         """Taps and capacitor steps."""
-        feeder, commands, values = self._circuit.feeder, [], values[: len(self._settings)]
+        feeder = self._circuit.feeder
+        commands = []
+        values = values[: len(self._settings)]
         for k in np.flatnonzero(values != self._settings).tolist():
             if k < len(feeder.taps):
                 tap = feeder.taps[k]
@@ -117,7 +120,8 @@ class Writer:
 
     def powers(self, period: int) -> tuple[list[str], list[str]]:
         """The commands for the clock, the loads and the devices; and the loads among what they edit."""
-        table, scale = self._circuit.loads, self._schedule.load_scale
+        table = self._circuit.loads
+        scale = self._schedule.load_scale
         multiplier = self._circuit.load_multiplier if scale is None else float(scale[period])
         wanted_kva, fixed_kvar = self._demand_kva(period)
         wanted_kva /= self._growth

@@ -55,14 +55,17 @@ class Branches:
         self.dials: list[Dial] = []
         self.rows: dict[str, IntArray] = {}  # by table: the rows that became branches
         self.first: dict[str, int] = {}  # by table: the first of those branches
-        self._net, self._buses, self._three_phase = net, buses, three_phase
+        self._net = net
+        self._buses = buses
+        self._three_phase = three_phase
         with np.errstate(all="ignore"):  # `_add` names the rows whose data give no finite admittance
             for table, (kind, admittances) in _SERIES.items():
                 rows = np.flatnonzero(buses.energised(table))
                 if len(rows):
                     y = opened(admittances(net, buses, three_phase), buses.closed[table])
                     self._add(table, kind, rows, buses.ends[table][rows], y[:, rows], self._rated_ka(table)[rows])
-            ends, rated_ka = buses.switch_ends, numbers(net.switch, "in_ka")[buses.switch_rows, None]
+            ends = buses.switch_ends
+            rated_ka = numbers(net.switch, "in_ka")[buses.switch_rows, None]
             self._add("switch", "line", buses.switch_rows, ends, switch_admittances(net, buses, three_phase), rated_ka)
             self._add_taps()
             self._add_shunts(banks)
@@ -75,7 +78,8 @@ class Branches:
     ) -> None:
         broken = rows[~np.isfinite(y).all(axis=(0, 2, 3))]
         refuse(self._net, table, broken, "its data give no admittance. Look for a missing value or a zero impedance.")
-        self.rows[table], self.first[table] = rows, len(self.all)
+        self.rows[table] = rows
+        self.first[table] = len(self.all)
         nodes = np.where(ends[..., None] == GROUND, GROUND, nodes_of(ends)).reshape(len(rows), 3 * ends.shape[1])
         kv = self._buses.kv[np.where(ends == GROUND, ends[:, :1], ends)]
         base_amps = np.repeat(BASE_KVA * np.sqrt(3) / kv, 3, axis=1)
@@ -98,27 +102,35 @@ class Branches:
     def _add_taps(self) -> None:
         trafo = self._net.trafo
         plain = plain_tap_changers(self._net, self._three_phase) & self._buses.closed["trafo"].all(axis=1)
-        step_pu, neutral = numbers(trafo, "tap_step_percent") / 100, numbers(trafo, "tap_neutral")
+        step_pu = numbers(trafo, "tap_step_percent") / 100
+        neutral = numbers(trafo, "tap_neutral")
         ratios = [1 + step_pu * (numbers(trafo, f"tap_{key}") - neutral) for key in ("pos", "min", "max")]
         on_lv = texts(trafo, "tap_side") == "lv"
         for k, row in enumerate(self.rows.get("trafo", [])):
             if plain[row]:
-                branch, (now, *ends) = self.first["trafo"] + k, (float(ratio[row]) for ratio in ratios)
-                conductors, untapped = np.repeat([False, True], 3) == on_lv[row], np.zeros((6, 6), dtype=complex)
-                lowest, highest, step = min(*ends, now), max(*ends, now), abs(float(step_pu[row]))
-                name, winding = self.all[branch].name, 1 + int(on_lv[row])
+                branch = self.first["trafo"] + k
+                now, *ends = (float(ratio[row]) for ratio in ratios)
+                conductors = np.repeat([False, True], 3) == on_lv[row]
+                untapped = np.zeros((6, 6), dtype=complex)
+                lowest = min(*ends, now)
+                highest = max(*ends, now)
+                step = abs(float(step_pu[row]))
+                name = self.all[branch].name
+                winding = 1 + int(on_lv[row])
                 self.taps.append(Tap(name, winding, branch, conductors, untapped, now, lowest, highest, step))
                 self.dials.append(Dial("trafo", row, "tap_pos", neutral[row] - 1 / step_pu[row], 1 / step_pu[row]))
 
     def _add_shunts(self, banks: Collection[str]) -> None:
-        net, buses = self._net, self._buses
+        net = self._net
+        buses = self._buses
         tabled = flags(net.shunt, "step_dependency_table") & buses.energised("shunt")
         refuse(net, "shunt", tabled, "step_dependency_table is not modelled. Give the present step as p_mw and q_mvar.")
         kv = buses.kv[buses.of("shunt")]
         per_step = (numbers(net.shunt, "p_mw") - 1j * numbers(net.shunt, "q_mvar")) * np.nan_to_num(
             (kv / numbers(net.shunt, "vn_kv")) ** 2, nan=1.0
         )
-        steps, most = numbers(net.shunt, "step"), numbers(net.shunt, "max_step", 1)
+        steps = numbers(net.shunt, "step")
+        most = numbers(net.shunt, "max_step", 1)
         wards = numbers(net.ward, "pz_mw") - 1j * numbers(net.ward, "qz_mvar")
         for table, mva in (("shunt", per_step * steps), ("ward", wards)):
             rows = np.flatnonzero(buses.energised(table))
@@ -126,10 +138,8 @@ class Branches:
         one_step = in_phases(self._shunt("shunt", per_step))
         for k, row in enumerate(self.rows["shunt"]):
             if (most[row] > 1 or f"shunt.{net.shunt.index[row]}" in banks) and steps[row] in range(int(most[row]) + 1):
-                branch, admittances = (
-                    self.first["shunt"] + k,
-                    np.arange(int(most[row]) + 1)[:, None, None] * one_step[row],
-                )
+                branch = self.first["shunt"] + k
+                admittances = np.arange(int(most[row]) + 1)[:, None, None] * one_step[row]
                 self.capacitors.append(CapacitorBank(self.all[branch].name, branch, admittances, int(steps[row])))
                 self.dials.append(Dial("shunt", row, "step"))
 
@@ -141,11 +151,13 @@ class Branches:
 
     def _add_sources(self, throughput_mva: float) -> None:
         """A source is ideal in the positive sequence. Here it is a Norton equivalent too stiff to tell apart."""
-        net, buses = self._net, self._buses
+        net = self._net
+        buses = self._buses
         stiff_mva = -1j * max(throughput_mva, self._outlet_mva(), 1e-3) / _SOURCE_SAG_PU
         setpoints: dict[int, tuple[complex, str]] = {}
         for table, chosen in buses.sources.items():
-            rows, hubs = np.flatnonzero(chosen), buses.of(table)
+            rows = np.flatnonzero(chosen)
+            hubs = buses.of(table)
             y = balanced(np.full(len(chosen), stiff_mva))
             if self._three_phase and table == "ext_grid":
                 y[0], y[2] = self._grid_sequences()
@@ -165,18 +177,23 @@ class Branches:
 
     def _add_source_taps(self, table: str, untapped: ComplexArray) -> None:
         """A tap divides a source's admittance by its square and leaves its current, so it sets the voltage."""
-        net, buses, rows = self._net, self._buses, self.rows[table]
+        net = self._net
+        buses = self._buses
+        rows = self.rows[table]
         ratios = np.sqrt(np.abs([numbers(net[table], "vm_pu"), *voltage_range(net, buses, table)]))
         for k in np.flatnonzero(free_sources(net, buses, table)[rows]).tolist():
-            row, branch = int(rows[k]), self.first[table] + k
+            row = int(rows[k])
+            branch = self.first[table] + k
             rest = in_phases(pi_section(untapped[:, row], 0 * untapped[:, row])[:, None])[0]
-            name, (now, lowest, highest) = self.all[branch].name, ratios[:, row].tolist()
+            name = self.all[branch].name
+            now, lowest, highest = ratios[:, row].tolist()
             self.dials.insert(len(self.taps), Dial(table, row, "vm_pu", power=2))
             self.taps.append(Tap(name, 1, branch, np.ones(6, bool), rest, now, lowest, highest, 0.0, of_source=True))
 
     def _outlet_mva(self) -> float:
         """What the branches at the sources may carry, for power that the net's own elements do not account for."""
-        slack_nodes, most_pu = set((3 * self._buses.slack).tolist()), 0.0
+        slack_nodes = set((3 * self._buses.slack).tolist())
+        most_pu = 0.0
         for branch in self.all:
             if not slack_nodes.isdisjoint(branch.nodes.tolist()):
                 rated_pu = (branch.rated_amps / branch.base_amps).min()
@@ -185,7 +202,9 @@ class Branches:
 
     def _grid_sequences(self) -> tuple[ComplexArray, ComplexArray]:
         """The zero and negative-sequence admittance of each external grid."""
-        net, buses, grid = self._net, self._buses, self._net.ext_grid
+        net = self._net
+        buses = self._buses
+        grid = self._net.ext_grid
         negative = numbers(grid, "s_sc_max_mva") / VOLTAGE_FACTOR * np.exp(-1j * np.arctan2(1, numbers(grid, "rx_max")))
         zero = 1 / ((1 / negative).imag * numbers(grid, "x0x_max") * (numbers(grid, "r0x0_max") + 1j))
         for table in ("shunt", "ward"):

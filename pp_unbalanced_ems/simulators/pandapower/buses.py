@@ -74,7 +74,8 @@ class Buses:
         return flags(self._net[table], "in_service") & self._in_service[self.of(table)]
 
     def _closed_ends(self, table: str, own: IntArray) -> BoolArray:
-        net, closed = self._net, self._in_service[own]
+        net = self._net
+        closed = self._in_service[own]
         if table not in ("line", "trafo3w"):  # only these stay energised up to a bus that is out of service
             closed &= closed.all(axis=1, keepdims=True)
         if table in _SWITCH_KINDS:

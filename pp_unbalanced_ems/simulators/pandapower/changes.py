@@ -30,7 +30,9 @@ class Changes:
     def __init__(self, values: Values, three_phase: bool, periods: int) -> None:
         self.companions: list[Companion] = []
         self.formers: list[Former] = []
-        self._values, self._three_phase, self._periods = values, three_phase, periods
+        self._values = values
+        self._three_phase = three_phase
+        self._periods = periods
         self._inputs: dict[tuple[str, str], RealArray] = {}  # (rows, periods), of the whole table
         self._wanted: dict[tuple[str, str], RealArray] = {}  # likewise, with the setpoints
         self._companion_rows = np.zeros(0, dtype=int)
@@ -69,8 +71,10 @@ class Changes:
             # runpp_3ph ignores these tables and runpp does not, so all of the power moves to a companion.
             for column in ("ps_mw", "qs_mvar") if table == "ward" else ("scaling",):
                 self.set(table, rows, column, 0.0)
-            rest, needed = mva, mva.any(axis=(1, 2)) | (table == "storage")
-        frame, delta = self._values.net[table], in_delta(self._values.net, table)
+            rest = mva
+            needed = mva.any(axis=(1, 2)) | (table == "storage")
+        frame = self._values.net[table]
+        delta = in_delta(self._values.net, table)
         for row, power in zip(rows[needed], rest[needed], strict=True):
             self.companions.append(Companion(f"{table}.{frame.index[row]}", frame.bus.iloc[row], delta[row], -power))
 
@@ -97,7 +101,8 @@ class Changes:
             own = frame[column] if column in frame else pd.Series([None] * len(frame), dtype=object)
             dtype = float if values.dtype == float else own.dtype if len(own) or column in frame else values.dtype
             joined[column] = pd.Series([*own, *values], index=joined.index, dtype=dtype)
-        net[COMPANIONS], self._companion_rows = joined, np.arange(len(frame), len(joined))
+        net[COMPANIONS] = joined
+        self._companion_rows = np.arange(len(frame), len(joined))
 
     def write(self, net: Net, period: int, columns: Iterable[tuple[str, str]] | None = None) -> None:
         """Put one of the periods onto a prepared net: all columns, or only some."""
@@ -115,7 +120,8 @@ class Changes:
     def record(self, net: Net, period: int) -> None:
         cells: dict[str, dict[int, dict[str, tuple[float, float]]]] = {}
         for (table, column), wanted in self._wanted.items():
-            before, written = self._inputs[table, column][:, period], wanted[:, period]
+            before = self._inputs[table, column][:, period]
+            written = wanted[:, period]
             for row in np.flatnonzero(abs(before - written) > 0):
                 of_row = cells.setdefault(table, {}).setdefault(self._values.net[table].index[row], {})
                 of_row[column] = (before[row], written[row])
@@ -138,7 +144,8 @@ class Changes:
         self, table: str, rows: IntArray, columns: list[tuple[str, str]], mva: ComplexArray, changed: np.ndarray
     ) -> None:
         """The row keeps its `scaling`, unless that is zero."""
-        changed, scaling = changed[:, 0], self._column(table, "scaling")[rows]
+        changed = changed[:, 0]
+        scaling = self._column(table, "scaling")[rows]
         scaling = np.where(changed & (scaling == 0), 1.0, scaling)
         self.set(table, rows, "scaling", scaling)
         for (p_column, q_column), power in zip(columns, mva.swapaxes(0, 1), strict=True):
@@ -156,7 +163,8 @@ class Changes:
 
 def _assign(frame: pd.DataFrame, rows: IntArray, column: str, values: RealArray) -> None:
     """A column of flags stays one, and so does a column of whole numbers where it can."""
-    merged, dtype = numbers(frame, column), frame[column].dtype if column in frame else np.dtype(float)
+    merged = numbers(frame, column)
+    dtype = frame[column].dtype if column in frame else np.dtype(float)
     merged[rows] = values
     whole = (
         column in ("step", "tap_pos") and isinstance(dtype, np.dtype) and dtype.kind in "iu" and not (merged % 1).any()

@@ -63,7 +63,8 @@ class Costs:
         """The price, and the keys of a curve for the rest."""
         if (table, element, kind) not in self._rows:
             return np.zeros(1), {}
-        (costs, row), inward = self._rows[table, element, kind], -sign_of(table)
+        costs, row = self._rows[table, element, kind]
+        inward = -sign_of(table)
         if costs == "pwl_cost":
             return self._piecewise(row, inward, reach_kva)
         constant, linear, quadratic = (float(term[row]) for term in self._terms[kind])

@@ -22,7 +22,8 @@ class Holding:
     """`hubs` are the buses of the gens, and powers are in per unit of one phase."""
 
     def __init__(self, feeder: Feeder, hubs: IntArray) -> None:
-        self._feeder, self._hubs = feeder, hubs
+        self._feeder = feeder
+        self._hubs = hubs
         self._admittance = feeder.admittance(feeder.initial_settings).tocsr()[::3, ::3]
         self._source_currents = (feeder.gather @ feeder.norton)[::3]
         self._live = feeder.live[::3]
@@ -34,7 +35,8 @@ class Holding:
         held = np.isin(np.arange(len(self._live)), self._hubs) & ~self._slack
         turning = np.flatnonzero(self._live & ~self._slack)
         free = turning[~held[turning]]
-        size, angle = np.abs(self._last), np.angle(self._last)
+        size = np.abs(self._last)
+        angle = np.angle(self._last)
         size[self._hubs] = np.where(held[self._hubs], held_pu, size[self._hubs])
         for _ in range(_ROUNDS):
             v = size * np.exp(1j * angle)
@@ -70,9 +72,12 @@ class Holding:
 
     def flat_start(self) -> ComplexArray:
         """1 pu at the angles that sources and transformers give without load, shunts and line charging."""
-        rows, columns, entries = [np.arange(len(self._live))], [np.arange(len(self._live))], [~self._live + 0j]
+        rows = [np.arange(len(self._live))]
+        columns = [np.arange(len(self._live))]
+        entries = [~self._live + 0j]
         for branch in self._feeder.branches:
-            ends, y = np.where(branch.nodes[::3] == GROUND, GROUND, branch.nodes[::3] // 3), branch.admittance[::3, ::3]
+            ends = np.where(branch.nodes[::3] == GROUND, GROUND, branch.nodes[::3] // 3)
+            y = branch.admittance[::3, ::3]
             if branch.kind != "capacitor":
                 rows.append(np.repeat(ends, len(ends)))
                 columns.append(np.tile(ends, len(ends)))

@@ -13,7 +13,8 @@ _SWITCH_R_OVER_X = 2.0  # pandapower's default
 def line_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexArray:
     line = net.line
     kv_squared = buses.kv[buses.ends["line"][:, 0]] ** 2
-    km, parallel = numbers(line, "length_km"), numbers(line, "parallel", 1)
+    km = numbers(line, "length_km")
+    parallel = numbers(line, "parallel", 1)
 
     def section(zero: str, leak_us_per_km: ComplexArray) -> ComplexArray:
         ohms = complexes(*(numbers(line, f"{part}{zero}_ohm_per_km") * km / parallel for part in "rx"))
@@ -29,7 +30,8 @@ def line_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexArray:
 
 
 def impedance_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexArray:
-    frame, mva = net.impedance, numbers(net.impedance, "sn_mva")
+    frame = net.impedance
+    mva = numbers(net.impedance, "sn_mva")
 
     shunt_mva = 9 * mva if three_phase else mva
 

@@ -23,17 +23,21 @@ class FixedElements:
         self.ports: dict[str, BoolArray] = {}  # by table: (its `rows`, 3), those that are load branches
         branches = []
         for table in TABLES:
-            power, hubs = drawn_mva(values, table), buses.of(table)
+            power = drawn_mva(values, table)
+            hubs = buses.of(table)
             chosen = values.ever_in_service(table) & buses.live[hubs]
             broken = chosen & ~np.isfinite(power).all(axis=(1, 2))
             refuse(net, table, broken, f"its power is not a number. Check {', '.join(POWER_COLUMNS[table])}.")
             rows = self.rows[table] = np.flatnonzero(chosen & (with_controllable | ~controllable(net, table)))
             self.ports[table] = np.asarray(power[rows].any(axis=2))
-            delta, peak, index = in_delta(net, table), _peak(power), net[table].index
+            delta = in_delta(net, table)
+            peak = _peak(power)
+            index = net[table].index
             pairs = ports_of(hubs, delta).tolist()
             for k, port in np.argwhere(self.ports[table]).tolist():
                 row = rows[k]
-                rated_pu, law = np.sqrt(3) if delta[row] else 1.0, _law(shares[hubs[row]])
+                rated_pu = np.sqrt(3) if delta[row] else 1.0
+                law = _law(shares[hubs[row]])
                 branches.append(
                     LoadBranch(f"{table}.{index[row]}", tuple(pairs[row][port]), rated_pu, peak[row, port], law)
                 )
@@ -44,13 +48,16 @@ class FixedElements:
     ) -> Demand:
         """Without a `scale`, the `standing` one of each row holds: that of the schedule last applied to the net."""
         unscaled = np.ones(periods)
-        multipliers, powers, rows = [(1 + 1j) * np.array([unscaled, unscaled if scale is None else scale])], [], []
+        multipliers = [(1 + 1j) * np.array([unscaled, unscaled if scale is None else scale])]
+        powers = []
+        rows = []
         for table, ports in self.ports.items():
             power = drawn_mva(values, table)
             if scale is None and table in SCALED:
                 power = power * standing[table][:, None, None]
             power = power[self.rows[table]][ports]
-            peak, varying = _peak(power), (power != power[:, :1]).any(axis=1)
+            peak = _peak(power)
+            varying = (power != power[:, :1]).any(axis=1)
             own = np.full(len(power), int(table in SCALED))
             if varying.any():
                 own[varying] = sum(map(len, multipliers)) + np.arange(varying.sum())
@@ -62,7 +69,8 @@ class FixedElements:
 
     def by_table(self, demand: ComplexArray) -> dict[str, ComplexArray]:
         """From (loads, periods) to each table's (`rows`, 3, periods)."""
-        tables, first = {}, 0
+        tables = {}
+        first = 0
         for table, ports in self.ports.items():
             tables[table] = np.zeros((*ports.shape, demand.shape[1]), dtype=complex)
             tables[table][ports] = demand[first : first + ports.sum()]

@@ -37,7 +37,9 @@ class Native:
     def __init__(self, reading: Reading, net: Net, local_controls: bool = False) -> None:
         self._controllers = add_controllers(net, reading.tap_controls.acting if local_controls else ())
         self._solved_taps = numbers(net.trafo, "tap_pos")
-        self._reading, self._net, self._warm = reading, net, False
+        self._reading = reading
+        self._net = net
+        self._warm = False
         self._flow = PowerFlow(reading.feeder)
         self._hubs = {table: reading.buses.hub[net.bus.index.get_indexer(net[table].bus)] for table in (*TABLES, "gen")}
         net.user_pf_options = {}
@@ -49,7 +51,8 @@ class Native:
 
     def reset_taps(self, settings: RealArray) -> None:
         """Put the taps that controllers move where these settings have them."""
-        trafo, dials = self._net.trafo, self._reading.branches.dials
+        trafo = self._net.trafo
+        dials = self._reading.branches.dials
         for k in (regulator.setting for regulator in self._reading.tap_controls.controls.regulators):
             trafo.at[trafo.index[dials[k].row], "tap_pos"] = round(dials[k].cell(settings[k]))
 
@@ -57,7 +60,8 @@ class Native:
         """The (nodes,) voltages at rest. `changed` are the tables and columns that differ from the last call's."""
         net = self._net
         for _ in range(MAX_CONTROL_ROUNDS):
-            before, self._solved_taps = self._solved_taps, numbers(net.trafo, "tap_pos")
+            before = self._solved_taps
+            self._solved_taps = numbers(net.trafo, "tap_pos")
             self._warm &= np.array_equal(before, self._solved_taps, equal_nan=True)
             voltages = self._solve(when, changed)
             levels = zip(net.controller.level, self._controllers, strict=True)
@@ -75,7 +79,8 @@ class Native:
         for warm in (True, False) if self._warm and reusable else (False,):
             voltages = self._run(warm, gens_changed)
             for _ in range(_ROUNDS if self._keeps_base else 0):
-                before, voltages = voltages, self._run(True, False)
+                before = voltages
+                voltages = self._run(True, False)
                 if not np.abs(voltages - before).max() > _STILL_PU:
                     break
             if not np.isnan(voltages).any():
@@ -89,11 +94,13 @@ class Native:
         self, voltages: ComplexArray, devices: Sequence[DeviceSchedule], period: int, opened: Collection[int] = ()
     ) -> NativeState:
         """`opened` are the branches that islands have taken out of service."""
-        reading, net = self._reading, self._net
+        reading = self._reading
+        net = self._net
         dials = reading.branches.dials
         settings = np.array([dial.setting(net[dial.table][dial.column].iat[dial.row]) for dial in dials])
         # The result tables echo the inputs whether or not the power flow saw them, so the inputs are read.
-        values, factors = Values(net), voltage_factors(reading.shares, np.abs(voltages[::3, None]))[:, 0]
+        values = Values(net)
+        factors = voltage_factors(reading.shares, np.abs(voltages[::3, None]))[:, 0]
         injected = {
             table: times(-1000 * drawn_mva(values, table).sum(axis=(1, 2)), factors[self._hubs[table]])
             for table in TABLES
@@ -113,7 +120,8 @@ class Native:
         )
 
     def _run(self, warm: bool, gens_changed: bool) -> ComplexArray:
-        net, live = self._net, self._reading.feeder.live
+        net = self._net
+        live = self._reading.feeder.live
         options = {"numba": False, "max_iteration": _ROUNDS, "tolerance_mva": self._tolerance_mva / net.sn_mva}
         if warm:
             options["recycle"] = {"bus_pq": True, "gen": gens_changed, "trafo": False, "Ybus": False}
@@ -131,7 +139,8 @@ class Native:
         return np.where(live, np.outer(_phasors(net.res_bus, ""), ROTATION).ravel(), 0)
 
     def _currents(self) -> RealArray:
-        reading, feeder = self._reading, self._reading.feeder
+        reading = self._reading
+        feeder = self._reading.feeder
         amps = np.full(len(feeder.conductor_nodes), np.nan)
         for table, ends in _CURRENT_ENDS.items():
             rows = reading.branches.rows.get(table, ())
@@ -149,12 +158,15 @@ class Native:
 
     def _gen_kva(self, devices: Sequence[DeviceSchedule], period: int) -> ComplexArray:
         """runpp gives the reactive power of a bus. How its gens and a slack share it is the schedule's choice."""
-        reading, hubs = self._reading, self._hubs["gen"]
-        kva, running = np.zeros(len(hubs), dtype=complex), np.zeros(len(hubs), dtype=bool)
+        reading = self._reading
+        hubs = self._hubs["gen"]
+        kva = np.zeros(len(hubs), dtype=complex)
+        running = np.zeros(len(hubs), dtype=bool)
         for scheduled in devices:
             table, row = reading.units.rows.get(scheduled.placed.element or "", ("", 0))
             if table == "gen" and self._net.gen.in_service.iat[row]:
-                kva[row], running[row] = scheduled.power_kva[:, period].sum(), True
+                kva[row] = scheduled.power_kva[:, period].sum()
+                running[row] = True
         if not running.any():
             return kva
         native_kw, native_kvar = (1000 * numbers(self._net.res_gen, key, 0) for key in ("p_mw", "q_mvar"))
@@ -169,11 +181,13 @@ class Native:
 
         `res_ext_grid_3ph` leaves out the load on that bus, and counts a grid's own zero-sequence current in part.
         """
-        feeder, slack = self._reading.feeder, self._reading.buses.slack
+        feeder = self._reading.feeder
+        slack = self._reading.buses.slack
         currents = self._flow.states(voltages[:, None], settings[:, None])[len(voltages) :, 0]
         conductors = feeder.conductors_of_kind("line", "transformer", "capacitor")
         conductors = conductors[~np.isin(feeder.conductor_branch[conductors], list(opened))]
-        nodes, drawn = feeder.conductor_nodes[conductors], np.zeros(len(voltages) // 3, dtype=complex)
+        nodes = feeder.conductor_nodes[conductors]
+        drawn = np.zeros(len(voltages) // 3, dtype=complex)
         np.add.at(drawn, nodes // 3, BASE_KVA * voltages[nodes] * currents[conductors].conj())
         for table, kva in injected.items():
             np.subtract.at(drawn, self._hubs[table], kva)

@@ -80,7 +80,9 @@ def connect_in_wye(frame: pd.DataFrame, rows: BoolArray) -> None:
 def bus_shares(net: Net, buses: Buses) -> RealArray:
     """The (buses, 4) shares of `ZIP_COLUMNS`. `runpp` applies the mean of a bus's loads to all power on that bus."""
     own = np.column_stack([numbers(net.load, column, 0) for column in ZIP_COLUMNS]) / 100
-    shares, working, hubs = np.zeros((len(buses.names), 4)), buses.energised("load"), buses.of("load")
+    shares = np.zeros((len(buses.names), 4))
+    working = buses.energised("load")
+    hubs = buses.of("load")
     if not own[working].any():
         return shares
     excess = working & ((own[:, ::2] + own[:, 1::2]) > 1).any(axis=1)

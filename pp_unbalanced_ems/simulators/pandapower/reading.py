@@ -31,7 +31,8 @@ class Reading:
 
     def __init__(self, source: Net, element_profiles: Mapping[tuple[str, str], Any]) -> None:
         checks.refuse_unmodelled(source)
-        self.standing, self.net = snapshot(source), snapshot(source)
+        self.standing = snapshot(source)
+        self.net = snapshot(source)
         net = self.net
         take_back(net)
         self.values = read_series(source, net, element_profiles)
@@ -79,7 +80,9 @@ class Reading:
 
         With `units`, the controllable elements are not among the feeder's loads, and add their standing power.
         """
-        running, hubs, periods = running_gens(self.buses), self.buses.of("gen"), demand.shape[1]
+        running = running_gens(self.buses)
+        hubs = self.buses.of("gen")
+        periods = demand.shape[1]
         injected = np.zeros((len(self.buses.names), periods), dtype=complex)
         chosen = {table: controllable(self.net, table) & self.buses.energised(table) for table in TABLES if units}
         for table, rows in {**chosen, "gen": running}.items():
@@ -93,7 +96,8 @@ class Reading:
 
     def _hold_gens(self, throughput_mva: float) -> tuple[RealArray, Held | None]:
         """The (running gens, periods) Mvar of a plain power flow, and what the feeder must know of its gens."""
-        running, hubs = running_gens(self.buses), self.buses.of("gen")
+        running = running_gens(self.buses)
+        hubs = self.buses.of("gen")
         if not running.any():
             return np.zeros((0, 1)), None
         held_pu = self.values("vm_pu", "gen")

@@ -27,7 +27,8 @@ def keep_record(frame: pd.DataFrame, by_index: Mapping[int, Cells]) -> None:
 
 
 def _restore(net: Net, table: str) -> None:
-    frame, columns = net[table], {}
+    frame = net[table]
+    columns = {}
     for row, entry in enumerate(texts(frame, RECORD).tolist()):
         if not entry:
             continue

@@ -75,7 +75,8 @@ def split_profiles(profiles: Any) -> tuple[dict[tuple[str, str], Any], Any]:
     by_element: dict[Any, Any] = {}
     others = {}
     for key, value in profiles.items():
-        parts, is_frame = _parts(key), isinstance(value, pd.DataFrame | DFData)
+        parts = _parts(key)
+        is_frame = isinstance(value, pd.DataFrame | DFData)
         if isinstance(key, tuple) or (len(parts) > 1 and (is_frame or parts[1] in _VARIABLE.get(parts[0], ()))):
             by_element[parts] = value
         elif isinstance(value, Mapping) and key in _VARIABLE:
@@ -106,7 +107,8 @@ def read_series(net: Net, copy: Net, given: Mapping[tuple[str, str], Any]) -> Va
     """The series of `net`'s controllers and the `given` ones, which take precedence, for its `copy`."""
     frames = [*_from_controllers(net)]
     frames += [(f"profiles[{key!r}]", key, _as_frame(net, key, frame)) for key, frame in given.items()]
-    steps, first_owner = None, ""
+    steps = None
+    first_owner = ""
     merged: dict[tuple[str, str], dict[int, RealArray]] = {}
     for owner, key, frame in frames:
         if isinstance(frame, pd.DataFrame) and frame.columns.empty and len(frames) > 1:
@@ -118,7 +120,8 @@ def read_series(net: Net, copy: Net, given: Mapping[tuple[str, str], Any]) -> Va
         if steps is not None and timed[0] == timed[1] and not (steps == frame.index).all():
             raise InputError(f"{owner} has other time steps than {first_owner}. Give them one index.")
         if steps is None or timed == [False, True]:
-            steps, first_owner = frame.index, owner
+            steps = frame.index
+            first_owner = owner
         merged.setdefault(key, {}).update(zip(rows.tolist(), values, strict=True))
     series = {key: (np.array(list(rows)), np.array(list(rows.values()))) for key, rows in merged.items() if rows}
     return Values(copy, series, steps)
@@ -139,10 +142,13 @@ def _from_controllers(net: Net) -> Iterator[tuple[str, tuple[str, str], pd.DataF
 
 
 def _frame_of(controller: ConstControl, owner: str) -> pd.DataFrame:
-    source, names, elements = controller.data_source, controller.profile_name, np.atleast_1d(controller.element_index)
+    source = controller.data_source
+    names = controller.profile_name
+    elements = np.atleast_1d(controller.element_index)
     try:
         if isinstance(getattr(source, "df", None), pd.DataFrame):
-            steps, values = source.df.index, source.df.loc[:, names].to_numpy(float) * controller.scale_factor
+            steps = source.df.index
+            values = source.df.loc[:, names].to_numpy(float) * controller.scale_factor
         else:
             steps = pd.RangeIndex(source.get_time_steps_len())
             values = np.array([source.get_time_step_value(t, names, controller.scale_factor) for t in steps], float)

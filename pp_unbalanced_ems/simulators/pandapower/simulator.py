@@ -46,15 +46,19 @@ class Pandapower(Simulator):
     def __init__(self, network: Any, element_profiles: Mapping[tuple[str, str], Any] | None = None) -> None:
         self.reading = reading = Reading(open_net(network), element_profiles or {})
         self.name = "pandapower runpp_3ph" if reading.three_phase else "pandapower runpp"
-        self.feeder, self.controls = reading.feeder, reading.tap_controls.controls
+        self.feeder = reading.feeder
+        self.controls = reading.tap_controls.controls
         self.control_notes = reading.tap_controls.notes  # worth a warning if the study lets the controls act
-        self.units, self.defaults = reading.units.placed, reading.units.defaults
+        self.units = reading.units.placed
+        self.defaults = reading.units.defaults
         self.coordinates = _coordinates(reading.net.bus)
-        self.frequency_hz, self.balanced = float(reading.net.f_hz), not reading.three_phase
+        self.frequency_hz = float(reading.net.f_hz)
+        self.balanced = not reading.three_phase
 
     def find_bus(self, name: str) -> str:
         """Of buses that switches fuse, one stands for all."""
-        buses, position = self.reading.buses, self._position(name)
+        buses = self.reading.buses
+        position = self._position(name)
         return name if position is None else buses.names[buses.hub[position]]
 
     def shown_bus(self, name: str) -> str | None:
@@ -107,10 +111,13 @@ class Pandapower(Simulator):
         return reading.fixed.demand(self._values_over(profiles), profiles.periods, scale, reading.standing_scale)
 
     def power_flows(self) -> tuple[ComplexArray, ComplexArray]:
-        reading, net = self.reading, snapshot(self.reading.standing)
-        values, buses = Values(reading.standing), Buses(reading.standing)
+        reading = self.reading
+        net = snapshot(self.reading.standing)
+        values = Values(reading.standing)
+        buses = Buses(reading.standing)
         everything = FixedElements(values, buses, reading.shares, with_controllable=True)
-        feeder, demand = reading.feeder_with(everything), everything.loads.power_pu[:, None]
+        feeder = reading.feeder_with(everything)
+        demand = everything.loads.power_pu[:, None]
         if running_gens(buses).any():
             voltages = reading.held_flows(values, feeder, demand, units=False)[0]
         else:
@@ -130,7 +137,8 @@ class Pandapower(Simulator):
     def replay(self, schedule: Schedule, periods: range) -> Iterator[NativeState]:
         values = self._values_over(schedule.profiles)
         for first in range(0, len(periods), _PERIODS_AT_ONCE):
-            part, net = periods[first : first + _PERIODS_AT_ONCE], snapshot(self.reading.net)
+            part = periods[first : first + _PERIODS_AT_ONCE]
+            net = snapshot(self.reading.net)
             changes = writing.changes_for(self.reading, values, schedule, slice(part.start, part.stop, part.step))
             changes.prepare(net)
             native = Native(self.reading, net, schedule.local_controls)
@@ -181,7 +189,8 @@ class Pandapower(Simulator):
         if isinstance(steps, pd.DatetimeIndex) and profiles.times is not None:
             if (steps.tz is None) != (profiles.times.tz is None):
                 raise InputError("Give both the elements' profiles and the study's a time zone, or neither.")
-            step, times = _own_step(steps) or profiles.step_minutes, profiles.times
+            step = _own_step(steps) or profiles.step_minutes
+            times = profiles.times
             if step < profiles.step_minutes:
                 raise InputError(
                     f"The elements' profiles have steps of {step:g} minutes, but the study has periods of "

@@ -33,7 +33,8 @@ def tap_controls(net: Net) -> Iterator[TapControl]:
     for index, own in working.object.items():
         if type(own) is DiscreteTapControl:  # a subclass may decide otherwise
             columns = np.broadcast_arrays(np.atleast_1d(own.element_index), own.vm_lower_pu, own.vm_upper_pu)
-            owner, level = f"controller {index} (DiscreteTapControl)", float(np.min(working.level[index]))
+            owner = f"controller {index} (DiscreteTapControl)"
+            level = float(np.min(working.level[index]))
             for element, lower_pu, upper_pu in zip(*(column.tolist() for column in columns), strict=True):
                 yield TapControl(owner, own.element, element, own.side, lower_pu, upper_pu, level)
 
@@ -53,11 +54,13 @@ class TapControls:
                 reason = "it reads res_bus, which runpp_3ph leaves empty" if three_phase else _UNMODELLED
                 self.notes.append(f"{own.owner}: {reason}. The study does not run it on {own.table} {own.element}.")
                 continue
-            tap, on_lv = branches.taps[settings[name]], own.side == "lv"
+            tap = branches.taps[settings[name]]
+            on_lv = own.side == "lv"
             hub = int(buses.ends["trafo"][source.trafo.index.get_loc(own.element), int(on_lv)])
             if source.trafo.at[own.element, f"{own.side}_bus"] in source.ext_grid.bus[buses.sources["ext_grid"]].values:
                 continue  # nor does pandapower move such a tap
-            sensor, width_pu = (len(sensors),), own.upper_pu - own.lower_pu
+            sensor = (len(sensors),)
+            width_pu = own.upper_pu - own.lower_pu
             band = Band(own.lower_pu + width_pu / 2, width_pu, sensor)
             # A step counts as less than half the band, so that any voltage outside it asks for one.
             gain = min(1.0, max(width_pu, 1e-9) / 2 / tap.step_pu)

@@ -29,7 +29,8 @@ class Windings(NamedTuple):
 
 def trafo_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexArray:
     _warn_of_idle_taps(net, buses, "trafo")
-    trafo, kv = _with_characteristics(net), buses.kv[buses.ends["trafo"]]
+    trafo = _with_characteristics(net)
+    kv = buses.kv[buses.ends["trafo"]]
     windings = _windings(trafo, kv)
     positive = _positive_sequence(trafo, windings)
     admittances = balanced(_behind(positive, windings.ratio))
@@ -41,7 +42,8 @@ def trafo_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexArray
 
 def trafo3w_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexArray:
     """Three two-winding transformers around a star point, which is then eliminated. For balanced nets alone."""
-    frame, kv = net.trafo3w, buses.kv[buses.ends["trafo3w"]]
+    frame = net.trafo3w
+    kv = buses.kv[buses.ends["trafo3w"]]
     _warn_of_idle_taps(net, buses, "trafo3w")
     for column in ("tap_dependency_table", "tap_at_star_point"):
         refuse(net, "trafo3w", flags(frame, column) & buses.energised("trafo3w"), f"{column} is not modelled.")
@@ -62,7 +64,8 @@ def trafo3w_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexArr
             tap_side=np.where(texts(frame, "tap_side") == side, "lv" if k else "hv", ""),
             **{key: numbers(frame, key) * (loss_side == side) for key in ("pfe_kw", "i0_percent")},
         )
-        windings, ends = _windings(leg, kv[:, [0, k]]), np.array([3, k] if k else [0, 3])
+        windings = _windings(leg, kv[:, [0, k]])
+        ends = np.array([3, k] if k else [0, 3])
         star[:, ends[:, None], ends] += _behind(_positive_sequence(leg, windings), windings.ratio)
     return opened(balanced(star), np.tile([True, True, True, False], (len(frame), 1)))[..., :3, :3]
 
@@ -93,7 +96,8 @@ def _warn_of_idle_taps(net: Net, buses: Buses, table: str) -> None:
 
 def _with_characteristics(net: Net) -> pd.DataFrame:
     """`net.trafo` with the values that its characteristic table has for the present taps."""
-    trafo, tabled = net.trafo, flags(net.trafo, "tap_dependency_table")
+    trafo = net.trafo
+    tabled = flags(net.trafo, "tap_dependency_table")
     if not tabled.any():
         return trafo
     keys = ["id_characteristic", "step"]
@@ -121,15 +125,15 @@ def _direction(side: np.ndarray) -> RealArray:
 
 
 def _windings(trafo: pd.DataFrame, bus_kv: RealArray) -> Windings:
-    hv_pu, lv_pu = numbers(trafo, "vn_hv_kv") / bus_kv[:, 0], numbers(trafo, "vn_lv_kv") / bus_kv[:, 1]
+    hv_pu = numbers(trafo, "vn_hv_kv") / bus_kv[:, 0]
+    lv_pu = numbers(trafo, "vn_lv_kv") / bus_kv[:, 1]
     shift = np.radians(numbers(trafo, "shift_degree", 0))
     for tap in ("tap", "tap2"):
-        kind, side = texts(trafo, f"{tap}_changer_type"), texts(trafo, f"{tap}_side")
+        kind = texts(trafo, f"{tap}_changer_type")
+        side = texts(trafo, f"{tap}_side")
         steps = np.nan_to_num(numbers(trafo, f"{tap}_pos") - numbers(trafo, f"{tap}_neutral"))
-        boost, angle = (
-            steps * numbers(trafo, f"{tap}_step_percent", 0) / 100,
-            np.radians(numbers(trafo, f"{tap}_step_degree", 0)),
-        )
+        boost = steps * numbers(trafo, f"{tap}_step_percent", 0) / 100
+        angle = np.radians(numbers(trafo, f"{tap}_step_degree", 0))
         factor = np.where(np.isin(kind, _RATIO_CHANGERS), 1 + boost * np.exp(1j * angle), 1)
         turned = np.where(angle != 0, steps * angle, 2 * np.arcsin(boost / 2))
         shift = shift + _direction(side) * np.where(kind == "Ideal", turned, np.angle(factor))
@@ -157,7 +161,8 @@ def _behind(admittance: ComplexArray, ratio: ComplexArray) -> ComplexArray:
 
 def _positive_sequence(trafo: pd.DataFrame, windings: Windings) -> ComplexArray:
     leakage = _leakage(trafo, numbers(trafo, "vk_percent"), numbers(trafo, "vkr_percent"), windings)
-    iron_mw, idle_mva = numbers(trafo, "pfe_kw") / 1000, numbers(trafo, "i0_percent") / 100 * numbers(trafo, "sn_mva")
+    iron_mw = numbers(trafo, "pfe_kw") / 1000
+    idle_mva = numbers(trafo, "i0_percent") / 100 * numbers(trafo, "sn_mva")
     magnetising = iron_mw - 1j * np.sqrt(np.maximum(idle_mva**2 - iron_mw**2, 0))
     hv_leg = complexes(
         leakage.real * numbers(trafo, "leakage_resistance_ratio_hv", 0.5),
@@ -171,8 +176,10 @@ def _neutral_ohms(trafo: pd.DataFrame) -> ComplexArray:
 
 
 def _zero_sequence(net: Net, buses: Buses, windings: Windings) -> ComplexArray:
-    trafo, energised = net.trafo, buses.energised("trafo")
-    group, kv = np.char.lower(texts(trafo, "vector_group")), buses.kv[buses.ends["trafo"]]
+    trafo = net.trafo
+    energised = buses.energised("trafo")
+    group = np.char.lower(texts(trafo, "vector_group"))
+    kv = buses.kv[buses.ends["trafo"]]
     percents = []
     for key in ("vk", "vkr"):  # runpp_3ph falls back on the positive sequence where a whole vector group has zeros
         given = numbers(trafo, f"{key}0_percent")
@@ -186,7 +193,8 @@ def _zero_sequence(net: Net, buses: Buses, windings: Windings) -> ComplexArray:
     hv_leg = numbers(trafo, "si0_hv_partial") * leakage
     tee = _tee(hv_leg, leakage - hv_leg, 1 / magnetising)
 
-    through, (hv_shunt, lv_shunt) = -tee[:, 0, 1], tee.sum(axis=2).T
+    through = -tee[:, 0, 1]
+    hv_shunt, lv_shunt = tee.sum(axis=2).T
     zigzag = _ZIGZAG * net.sn_mva * (through * hv_shunt / (through + hv_shunt) + lv_shunt)
     grounding = two_port(0 * zigzag, 0 * zigzag, 0 * zigzag, np.where(group == "yzn", zigzag, tee[:, 1, 1]))
     warn(

@@ -33,8 +33,11 @@ class Units:
         self.placed: list[Placed] = []
         self.rows: dict[str, tuple[str, int]] = {}  # the table and row of each element
         self.columns: dict[str, RealArray] = {}  # the profile columns that the devices and grids name
-        self._values, self._net, self._buses = values, values.net, buses
-        self._costs, self._reach_kva = Costs(values), reach_kva
+        self._values = values
+        self._net = values.net
+        self._buses = buses
+        self._costs = Costs(values)
+        self._reach_kva = reach_kva
         self._held = set(buses.slack.tolist())  # buses whose voltage is not for the study to choose
         for table in (*CONNECTED, "storage"):
             self._add_elements(table)
@@ -44,7 +47,8 @@ class Units:
         self._costs.warn_of_unused({table: buses.energised(table) for table in TABLES})
 
     def _add_elements(self, table: str) -> None:
-        net, values = self._net, self._values
+        net = self._net
+        values = self._values
         working = values.ever_in_service(table) & self._buses.live[self._buses.of(table)]
         chosen = working & controllable(net, table)
         if table == "storage":
@@ -54,11 +58,14 @@ class Units:
             return
         refuse(net, table, chosen & values.varies(table, "in_service"), "in_service of a controllable one cannot vary.")
         self._warn_of_capability_curves(table, chosen)
-        ports_kva, bounds, rating_kva = -1000 * drawn_mva(values, table), self._bounds(table), self._rating_kva(table)
+        ports_kva = -1000 * drawn_mva(values, table)
+        bounds = self._bounds(table)
+        rating_kva = self._rating_kva(table)
         phases = self._phases(table, chosen, ports_kva)
         profiled = values.varies(table, "scaling", *(key for key in POWER_COLUMNS[table] if key.startswith("p_")))
         for row in np.flatnonzero(chosen).tolist():
-            standing, (p_min, p_max, q_min, q_max) = ports_kva[row].sum(axis=0), (bound[row] for bound in bounds)
+            standing = ports_kva[row].sum(axis=0)
+            p_min, p_max, q_min, q_max = (bound[row] for bound in bounds)
             kva = None if all(np.isfinite(bound[row]).all() for bound in bounds) else rating_kva[row]
             if table == "storage":
                 if not (kva or np.isfinite(p_max - p_min).all()):
@@ -87,10 +94,15 @@ class Units:
         return phases
 
     def _add_gens(self, gen_mvar: RealArray) -> None:
-        net, values, running = self._net, self._values, running_gens(self._buses)
+        net = self._net
+        values = self._values
+        running = running_gens(self._buses)
         self._warn_of_capability_curves("gen", running)
-        bounds, hubs, rating_kva = self._bounds("gen"), self._buses.of("gen"), self._rating_kva("gen")
-        standing_kw, held_pu = -1000 * drawn_mva(values, "gen").real.sum(axis=1), values("vm_pu", "gen")
+        bounds = self._bounds("gen")
+        hubs = self._buses.of("gen")
+        rating_kva = self._rating_kva("gen")
+        standing_kw = -1000 * drawn_mva(values, "gen").real.sum(axis=1)
+        held_pu = values("vm_pu", "gen")
         free = controllable(net, "gen") & np.asarray(np.isfinite(np.hstack(bounds[:2])).any(axis=1))
         profiled = values.varies("gen", "p_mw", "scaling")
         for mvar, row in zip(gen_mvar, np.flatnonzero(running).tolist(), strict=True):
@@ -110,7 +122,8 @@ class Units:
         self, table: str, row: int, phases: BoolArray, standing: ComplexArray, box: list[RealArray], **keys: Any
     ) -> None:
         net = self._net
-        name, delta = f"{table}.{net[table].index[row]}", bool(in_delta(net, table)[row])
+        name = f"{table}.{net[table].index[row]}"
+        delta = bool(in_delta(net, table)[row])
         pairs = ports_of(self._buses.of(table)[row], np.array(delta))[phases]
         numbered = (
             "" if phases.all() else "".join(f".{node % 3 + 1}" for node in dict.fromkeys(pairs[pairs >= 0].tolist()))
@@ -126,17 +139,16 @@ class Units:
             keys["kva"] = keys["kva"] or max(_reach_kva(box), 1e-6)
             device = NetStorage(**keys, **self._energy(row))
         else:
-            standing_kw, standing_kvar = (
-                self._series(name, "kw", standing.real),
-                self._series(name, "kvar", standing.imag),
-            )
+            standing_kw = self._series(name, "kw", standing.real)
+            standing_kvar = self._series(name, "kvar", standing.imag)
             device = Unit(**keys, standing_kw=standing_kw, standing_kvar=standing_kvar)
         self.placed.append(Placed(device, pairs, name, str(net[table].bus.iloc[row])))
         self.rows[name] = (table, row)
 
     def _energy(self, row: int) -> dict[str, Any]:
         net = self._net
-        most_mwh, least_mwh = numbers(net.storage, "max_e_mwh")[row], numbers(net.storage, "min_e_mwh", 0)[row]
+        most_mwh = numbers(net.storage, "max_e_mwh")[row]
+        least_mwh = numbers(net.storage, "min_e_mwh", 0)[row]
         percent = numbers(net.storage, "soc_percent")[row]
         if not (0 <= least_mwh <= most_mwh < np.inf and most_mwh > 0):
             refuse(net, "storage", [row], "max_e_mwh must be positive, and min_e_mwh between zero and it.")
@@ -148,7 +160,8 @@ class Units:
         return {"kwh": 1000 * most_mwh, "soc_min": least_mwh / most_mwh, "soc_initial": percent / 100}
 
     def _grids(self) -> list[Grid]:
-        net, grids = self._net, []
+        net = self._net
+        grids = []
         for table, rows in self._buses.sources.items():
             held = rows & flags(net[table], "controllable") & ~free_sources(net, self._buses, table)
             if table == "gen":  # controllable by default, so only a limit shows the wish
@@ -170,7 +183,8 @@ class Units:
         return grids
 
     def _priced_box(self, table: str, row: int, box: list[RealArray], price_key: str) -> dict[str, Any]:
-        name, keys = f"{table}.{self._net[table].index[row]}", dict[str, Any]()
+        name = f"{table}.{self._net[table].index[row]}"
+        keys = dict[str, Any]()
         for lower, upper, quantity in zip(box[::2], box[1::2], ("p_mw", "q_mvar"), strict=True):
             if (lower > upper).any():
                 refuse(self._net, table, [row], f"min_{quantity} is above max_{quantity}.")
@@ -186,7 +200,8 @@ class Units:
         """The least and most kW and kvar into the network, each (rows, periods or 1), and infinite if not given."""
         bounds = []
         for column in BOUNDS:
-            mw, missing = self._values(column, table), -np.inf if column.startswith("min") else np.inf
+            mw = self._values(column, table)
+            missing = -np.inf if column.startswith("min") else np.inf
             bounds.append(np.where(np.abs(mw) < _UNBOUNDED_MW, 1000 * mw, missing))
         return bounds if sign_of(table) < 0 else [-bounds[k] for k in (1, 0, 3, 2)]
 
@@ -207,7 +222,9 @@ class Units:
         warn(self._net, table, curved, "its capability curve is not modelled. min_q_mvar and max_q_mvar hold instead.")
 
     def _voltage_limits(self) -> list[dict[str, float]]:
-        net, buses, limits = self._net, self._buses, []
+        net = self._net
+        buses = self._buses
+        limits = []
         running = running_gens(buses)
         for column, none, tighter in zip(("min_vm_pu", "max_vm_pu"), NO_LIMIT_PU, (np.fmax, np.fmin), strict=True):
             limit_pu = numbers(net.bus, column, none)

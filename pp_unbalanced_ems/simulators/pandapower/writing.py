@@ -26,7 +26,8 @@ def changes_for(reading: Reading, values: Values, schedule: Schedule, periods: s
     voltages_pu = np.abs(schedule.voltages[::3, periods])  # by bus
     changes = Changes(values.during(periods), reading.three_phase, voltages_pu.shape[1])
     for dial, setting in zip(reading.branches.dials, schedule.settings[:, periods], strict=False):
-        rows, cells = np.array([dial.row]), dial.cell(setting)
+        rows = np.array([dial.row])
+        cells = dial.cell(setting)
         if dial.column != "vm_pu":
             changes.set_input(dial.table, rows, dial.column, cells)
             continue
@@ -43,7 +44,8 @@ def changes_for(reading: Reading, values: Values, schedule: Schedule, periods: s
 
     by_table: dict[str, dict[int, ComplexArray]] = defaultdict(dict)
     for scheduled in schedule.devices:
-        placed, parts = scheduled.placed, _by_connection(reading, scheduled, periods, voltages_pu)
+        placed = scheduled.placed
+        parts = _by_connection(reading, scheduled, periods, voltages_pu)
         if placed.element in reading.units.rows:
             table, row = reading.units.rows[placed.element]
             own = (int(reading.buses.of(table)[row]), bool(in_delta(reading.net, table)[row]))

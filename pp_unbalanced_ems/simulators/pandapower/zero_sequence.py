@@ -88,7 +88,8 @@ def fill_zero_sequence(net: Net) -> pd.DataFrame:
     for table in CONNECTED:
         changes.append((table, "type", unconnected(net[table]), np.full(len(net[table]), "wye"), 'type = "wye"'))
 
-    cells, rules = [], []
+    cells = []
+    rules = []
     for table, column, rows, values, rule in (change for change in changes if change[2].any()):
         frame = net[table]
         before = frame[column].to_numpy(object) if column in frame else np.full(len(frame), None)

@@ -109,8 +109,12 @@ def add_product(
     It goes to the rows of the voltages if `side` is 0, and to those of the multipliers if it is 2.
     """
     starts, rows, values = blocks
-    left_starts, left_nodes, left_weights = left.starts, left.nodes, left.weights[period % len(left.weights)]
-    right_starts, right_nodes, right_weights = right.starts, right.nodes, right.weights[period % len(right.weights)]
+    left_starts = left.starts
+    left_nodes = left.nodes
+    left_weights = left.weights[period % len(left.weights)]
+    right_starts = right.starts
+    right_nodes = right.nodes
+    right_weights = right.weights[period % len(right.weights)]
     for form in range(len(a)):
         if a[form] == 0 and b[form] == 0:
             continue
@@ -165,10 +169,13 @@ def _invert(values: RealArray, block: int) -> int:
         for i in range(WIDTH):
             if left >> i & 1:
                 if not abs(values[block, i, i]) <= on_diagonal:
-                    single, on_diagonal = i, abs(values[block, i, i])
+                    single = i
+                    on_diagonal = abs(values[block, i, i])
                 for j in range(i):
                     if left >> j & 1 and abs(values[block, i, j]) > off_diagonal:
-                        first, second, off_diagonal = i, j, abs(values[block, i, j])
+                        first = i
+                        second = j
+                        off_diagonal = abs(values[block, i, j])
         if not on_diagonal < _DIAGONAL_PIVOT * off_diagonal:
             negative += values[block, single, single] < 0
             _sweep(values, block, single, single)
@@ -212,7 +219,8 @@ def factor(blocks: Blocks, columns: IntArray) -> int:
     starts, rows, values = blocks
     negative = 0
     for column in columns:
-        pivot, end = starts[column], starts[column + 1]
+        pivot = starts[column]
+        end = starts[column + 1]
         negative += _invert(values, pivot)
         for upper in range(pivot + 1, end):
             # Tuples stay in registers, where the compiler would read an array again after every write.
@@ -255,7 +263,10 @@ def solve(blocks: Blocks, columns: IntArray, x: RealArray) -> None:
             x[column, i] = product[i]
     for k in range(len(columns) - 1, -1, -1):
         column = columns[k]
-        x0, x1, x2, x3 = x[column, 0], x[column, 1], x[column, 2], x[column, 3]
+        x0 = x[column, 0]
+        x1 = x[column, 1]
+        x2 = x[column, 2]
+        x3 = x[column, 3]
         for block in range(starts[column] + 1, starts[column + 1]):
             for i in range(WIDTH):
                 above = x[rows[block], i]
@@ -263,4 +274,7 @@ def solve(blocks: Blocks, columns: IntArray, x: RealArray) -> None:
                 x1 -= values[block, i, 1] * above
                 x2 -= values[block, i, 2] * above
                 x3 -= values[block, i, 3] * above
-        x[column, 0], x[column, 1], x[column, 2], x[column, 3] = x0, x1, x2, x3
+        x[column, 0] = x0
+        x[column, 1] = x1
+        x[column, 2] = x2
+        x[column, 3] = x3

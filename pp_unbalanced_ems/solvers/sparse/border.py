@@ -64,12 +64,14 @@ class Border:
         stage_count = -(-len(members) // at_once)
         self._stages: list[_Stage] = []
         self._pivots: list[_Pivot] = []
-        position, rest = np.zeros(count, dtype=int), np.zeros(0, dtype=int)
+        position = np.zeros(count, dtype=int)
+        rest = np.zeros(0, dtype=int)
         grouped = zip(group_by(stage_of, stage_count), group_by(entry_stage, stage_count), strict=True)
         for number, (ending, entries) in enumerate(grouped):
             touched_now = members[number * at_once : (number + 1) * at_once]
             alive = np.unique(np.concatenate([rest, rows[entries], *touched_now]))
-            inherited, rest = rest, alive[stage_of[alive] > number]
+            inherited = rest
+            rest = alive[stage_of[alive] > number]
             multipliers = ending[is_multiplier[ending]]
             front = np.concatenate([multipliers, ending[~is_multiplier[ending]], rest])
             position[front] = np.arange(len(front))
@@ -86,9 +88,11 @@ class Border:
 
     def factorise(self, entries: RealArray, complements: Iterator[RealArray]) -> None:
         """`complements` yields each period's dense matrix in turn."""
-        self._pivots, left = [], np.zeros((0, 0))
+        self._pivots = []
+        left = np.zeros((0, 0))
         for stage in self._stages:
-            size, (multipliers, ending) = len(stage.front), stage.cuts
+            size = len(stage.front)
+            multipliers, ending = stage.cuts
             front = np.bincount(stage.slots, entries[stage.entries], size * size).astype(float, copy=False)
             front = front.reshape(size, size)
             _add_at(front, stage.inherited, left, 1.0)

@@ -33,7 +33,10 @@ class PeriodBorder:
     """The columns of C in one period, whose entries are `rows[starts[k]:starts[k + 1]]` of the scalar matrix."""
 
     def __init__(self, blocks: Blocks, columns: IntArray, starts: IntArray, rows: IntArray) -> None:
-        self._blocks, self._columns, self._starts, self._rows = blocks, columns, starts, rows
+        self._blocks = blocks
+        self._columns = columns
+        self._starts = starts
+        self._rows = rows
         origins = _origins(blocks, starts, rows)
         narrow = np.flatnonzero(origins >= 0)
         steps, counts = _steps(blocks, columns, origins[narrow])
@@ -46,7 +49,10 @@ class PeriodBorder:
 
     def complement(self, entries: RealArray, work: RealArray) -> RealArray:
         """The matrix, with its rows and columns in `order`. It overwrites this period's rows of `work`."""
-        blocks, starts, rows, order = self._blocks, self._starts, self._rows, self.order
+        blocks = self._blocks
+        starts = self._starts
+        rows = self._rows
+        order = self.order
         matrix = np.zeros((len(order), len(order)))
         if self._narrow_count:
             inverse = _selected_inverse(blocks, self._paths)
@@ -152,10 +158,13 @@ def _number(
 @kernel
 def _selected_inverse(blocks: Blocks, paths: Paths) -> RealArray:
     """K⁻¹ on the steps' blocks: Z[i, j] = D⁻¹[i, j] - Σ Z[i, k]·L[k, j], from the root down."""
-    values, offsets, above = blocks.values, paths.offsets, paths.above
+    values = blocks.values
+    offsets = paths.offsets
+    above = paths.above
     inverse = np.zeros((offsets[-1], WIDTH, WIDTH))
     for step in range(len(paths.columns) - 1, -1, -1):
-        pivot, end = offsets[step], offsets[step + 1]
+        pivot = offsets[step]
+        end = offsets[step + 1]
         shift = blocks.starts[paths.columns[step]] - pivot
         for upper in range(pivot + 1, end):
             known = offsets[above[upper]]
@@ -193,7 +202,10 @@ def _meet(
     matrix: RealArray,
 ) -> None:
     """Carry all narrow columns up the tree, and fill in the matrix for those that meet at each step."""
-    values, offsets, above, lanes = blocks.values, paths.offsets, paths.above, paths.lanes
+    values = blocks.values
+    offsets = paths.offsets
+    above = paths.above
+    lanes = paths.lanes
     lane_count = 0
     for lane in lanes:
         lane_count = max(lane_count, lane + 1)
@@ -201,8 +213,11 @@ def _meet(
     product = np.zeros(lane_count * WIDTH)
     group_start = np.arange(len(order))  # of the run that each column came in
     for step in range(len(lanes)):
-        pivot, end = offsets[step], offsets[step + 1]
-        first, joining, last = paths.first[step], paths.joining[step], paths.end[step]
+        pivot = offsets[step]
+        end = offsets[step + 1]
+        first = paths.first[step]
+        joining = paths.joining[step]
+        last = paths.end[step]
         shift = blocks.starts[paths.columns[step]] - pivot
         for member in range(joining, last):
             for entry in range(starts[order[member]], starts[order[member] + 1]):
@@ -220,7 +235,8 @@ def _meet(
             for k in range(len(product)):
                 product[k] = 0.0
             for upper in range(pivot, end):
-                known, upper_lane = offsets[above[upper]], lanes[above[upper]] * WIDTH
+                known = offsets[above[upper]]
+                upper_lane = lanes[above[upper]] * WIDTH
                 for lower in range(upper, end):
                     while above[known] != above[lower]:
                         known += 1
@@ -233,19 +249,24 @@ def _meet(
             met = matrix[member, first:partners_end]
             for k in range(len(product)):
                 if product[k] != 0:
-                    weight, partners = product[k], carried[k, first:partners_end]
+                    weight = product[k]
+                    partners = carried[k, first:partners_end]
                     for partner in range(len(met)):
                         met[partner] += weight * partners[partner]
             for partner in range(first, partners_end):
                 matrix[partner, member] = matrix[member, partner]
 
         lane = lanes[step] * WIDTH
-        x0, x1 = carried[lane, first:last], carried[lane + 1, first:last]
-        x2, x3 = carried[lane + 2, first:last], carried[lane + 3, first:last]
+        x0 = carried[lane, first:last]
+        x1 = carried[lane + 1, first:last]
+        x2 = carried[lane + 2, first:last]
+        x3 = carried[lane + 3, first:last]
         for block in range(pivot + 1, end):
             for i in range(WIDTH):
-                l0, l1 = values[shift + block, i, 0], values[shift + block, i, 1]
-                l2, l3 = values[shift + block, i, 2], values[shift + block, i, 3]
+                l0 = values[shift + block, i, 0]
+                l1 = values[shift + block, i, 1]
+                l2 = values[shift + block, i, 2]
+                l3 = values[shift + block, i, 3]
                 target = carried[lanes[above[block]] * WIDTH + i, first:last]
                 for k in range(len(target)):
                     target[k] -= l0 * x0[k] + l1 * x1[k] + l2 * x2[k] + l3 * x3[k]

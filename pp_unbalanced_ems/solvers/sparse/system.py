@@ -17,7 +17,8 @@ from .border import Border, group_by
 from .crew import Crew
 from .schur import PeriodBorder
 
-_LEAST_SHIFT, _MOST_SHIFT = 1e-7, 1e9
+_LEAST_SHIFT = 1e-7
+_MOST_SHIFT = 1e9
 _RELIEF = 3.0  # by which a shift falls from one factorisation to the next, if it can
 _ROUNDING = 1e-12
 _MOST_JOINT_ENTRIES = 8
@@ -57,33 +58,38 @@ class SparseSystem:
     """
 
     def __init__(self, layout: Layout, crew: Crew) -> None:
-        self._layout, self._crew = layout, crew
+        self._layout = layout
+        self._crew = crew
         self.shifts: RealArray = np.zeros(layout.periods)  # on each period's variables, to outweigh negative curvature
         cell, is_joint = _cells(layout)
         self._joints = np.flatnonzero(is_joint)
         self._outer = np.flatnonzero(layout.on_border)
         self._inner = np.flatnonzero(~layout.on_border & ~is_joint)
         position = self._place(cell)
-        rows, columns = position[layout.rows], position[layout.columns]
+        rows = position[layout.rows]
+        columns = position[layout.columns]
         self._lay_out_blocks(rows, columns)
         members = self._lay_out_coupling(rows, columns)
         self._lay_out_border(is_joint, members)
 
     def factorise(self, entries: RealArray, network: Nodes) -> None:
         """`shifts` is updated, to what makes each period convex with room to spare."""
-        self._entries, self._network = entries, network
+        self._entries = entries
+        self._network = network
         self._coupling.data[:] = entries[self._coupling_entries]
         diagonal = np.bincount(self._outer_diagonal_of, entries[self._outer_diagonal], len(self._outer))
 
         def eliminate(t: int) -> RealArray:
-            border, (variables, unknowns) = self._period_borders[t], self._variable_members[t]
+            border = self._period_borders[t]
+            variables, unknowns = self._variable_members[t]
 
             def is_convex(complement: RealArray) -> bool:
                 return _is_definite(np.diag(diagonal[unknowns] * (1 + _ROUNDING)) - complement)
 
             shift = self.shifts[t] / _RELIEF
             if shift < _LEAST_SHIFT:
-                self.shifts[t], shift = 0.0, _LEAST_SHIFT
+                self.shifts[t] = 0.0
+                shift = _LEAST_SHIFT
                 if self._factor_period(t, 0.0, entries, network):
                     complement = border.complement(self._coupling.data, self._work)
                     if is_convex(complement[np.ix_(variables, variables)]):
@@ -115,14 +121,16 @@ class SparseSystem:
         self._crew.each(eliminate, self._layout.periods)
 
     def solve_nodes(self, node_side: RealArray) -> RealArray:
-        x, nodes = self._work, self._layout.nodes
+        x = self._work
+        nodes = self._layout.nodes
         x[self._cell_blocks :] = node_side.reshape(-1, WIDTH)
         self._crew.each(lambda t: solve(self._blocks, self._columns[t][-nodes:], x), self._layout.periods)
         return x[self._cell_blocks :].reshape(node_side.shape).copy()
 
     def solve(self, side: RealArray, node_side: RealArray) -> tuple[RealArray, RealArray]:
         """For the program's unknowns, and for the (periods, nodes, 4) of the nodes."""
-        x, solution = self._padded(side, node_side), np.empty(len(side))
+        x = self._padded(side, node_side)
+        solution = np.empty(len(side))
         self._solve_periods(x)
         at_joints = side[self._joints] / self._joint_diagonal
         outer_side = side[self._outer] - self._joint_coupling.T @ at_joints
@@ -139,7 +147,8 @@ class SparseSystem:
 
     def times(self, x: RealArray, at_nodes: RealArray) -> tuple[RealArray, RealArray]:
         """The matrix that was factorised last, with its shifts."""
-        layout, whole = self._layout, np.append(x, at_nodes)
+        layout = self._layout
+        whole = np.append(x, at_nodes)
         product = np.bincount(layout.rows, self._entries * whole[layout.columns], len(whole))
         mirrored = self._entries * (layout.rows != layout.columns) * whole[layout.rows]
         product += np.bincount(layout.columns, mirrored, len(whole))
@@ -162,7 +171,8 @@ class SparseSystem:
 
     def _factor_period(self, t: int, shift: float, entries: RealArray, network: Nodes) -> bool:
         """Whether it is convex while its border is held: it then has one negative eigenvalue for each multiplier."""
-        flat, first_node = self._blocks.values.reshape(-1), self._cell_blocks + t * self._layout.nodes
+        flat = self._blocks.values.reshape(-1)
+        first_node = self._cell_blocks + t * self._layout.nodes
         self._clear(self._first_cell[t], self._first_cell[t + 1])
         self._clear(first_node, first_node + self._layout.nodes)
         flat[self._padding_slots[t]] = 1
@@ -172,7 +182,8 @@ class SparseSystem:
         return factor(self._blocks, self._columns[t]) <= self._negative[t]
 
     def _factorise_border(self, entries: RealArray, complements: Iterator[RealArray]) -> None:
-        joints, coupling = len(self._joints), self._joint_coupling
+        joints = len(self._joints)
+        coupling = self._joint_coupling
         self._joint_diagonal = np.bincount(self._diagonal_joint, entries[self._diagonal_entries], joints)
         coupling.data[:] = entries[self._joint_entries]
         joint, first, second = self._through_joints
@@ -181,10 +192,12 @@ class SparseSystem:
 
     def _place(self, cell: IntArray) -> IntArray:
         """Each unknown's row in the matrix of blocks; -1 if it has none. A cell's variables precede its multipliers."""
-        layout, inner = self._layout, self._inner
+        layout = self._layout
+        inner = self._inner
         period = layout.period[inner].clip(0)
         order = np.lexsort((layout.is_multiplier[inner], cell[inner], period))
-        self._inner, period = inner[order], period[order]
+        self._inner = inner[order]
+        period = period[order]
         firsts = np.flatnonzero(np.diff(cell[self._inner], prepend=-1))
         sizes = np.diff(firsts, append=len(inner))
         first_blocks = np.append(0, np.cumsum(-(-sizes // WIDTH)))
@@ -222,19 +235,23 @@ class SparseSystem:
         self._block_entries = [inside[group] for group in groups]
         is_padding = np.ones(WIDTH * self._cell_blocks, dtype=bool)
         is_padding[self._positions] = False
-        padding, variables = np.flatnonzero(is_padding), self._positions[~layout.is_multiplier[self._inner]]
+        padding = np.flatnonzero(is_padding)
+        variables = self._positions[~layout.is_multiplier[self._inner]]
         self._padding_slots = by_period(padding, padding)[0]
         self._variable_slots = by_period(variables, variables)[0]
 
     def _lay_out_coupling(self, rows: IntArray, columns: IntArray) -> list[IntArray]:
         """`_coupling` has a row for each *member*, a border unknown in a period that it touches. Returns them."""
-        layout, outer_count = self._layout, len(self._outer)
+        layout = self._layout
+        outer_count = len(self._outer)
         across = np.flatnonzero((rows >= 0) != (columns >= 0))
         inner_rows = np.maximum(rows[across], columns[across])
         unknown = np.where(rows[across] < 0, layout.rows[across], layout.columns[across])
         keys = self._block_period[inner_rows // WIDTH].astype(int) * outer_count + np.searchsorted(self._outer, unknown)
         order = np.argsort(keys, kind="stable")
-        self._coupling_entries, keys, inner_rows = across[order], keys[order], inner_rows[order]
+        self._coupling_entries = across[order]
+        keys = keys[order]
+        inner_rows = inner_rows[order]
         firsts = np.flatnonzero(np.diff(keys, prepend=-1))
         starts = np.append(firsts, len(keys))
         member_period, self._member = np.divmod(keys[firsts], max(outer_count, 1))
@@ -247,9 +264,11 @@ class SparseSystem:
         return [self._member[first + border.order] for first, border in zip(bounds, self._period_borders, strict=False)]
 
     def _lay_out_border(self, is_joint: BoolArray, members: list[IntArray]) -> None:
-        layout, count = self._layout, len(is_joint)
+        layout = self._layout
+        count = len(is_joint)
         number = np.full(count, -1)
-        number[self._outer], number[self._joints] = np.arange(len(self._outer)), np.arange(len(self._joints))
+        number[self._outer] = np.arange(len(self._outer))
+        number[self._joints] = np.arange(len(self._joints))
         listed = np.flatnonzero(layout.columns < count)
         mirrored = listed[layout.rows[listed] != layout.columns[listed]]
         entries = np.append(listed, mirrored)
@@ -257,10 +276,12 @@ class SparseSystem:
         columns = np.append(layout.columns[listed], layout.rows[mirrored])
 
         on_diagonal = is_joint[rows] & is_joint[columns]
-        self._diagonal_entries, self._diagonal_joint = entries[on_diagonal], number[rows[on_diagonal]]
+        self._diagonal_entries = entries[on_diagonal]
+        self._diagonal_joint = number[rows[on_diagonal]]
         joining = np.flatnonzero(is_joint[rows] & layout.on_border[columns])
         joining = joining[np.argsort(rows[joining], kind="stable")]
-        self._joint_entries, joined = entries[joining], number[columns[joining]]
+        self._joint_entries = entries[joining]
+        joined = number[columns[joining]]
         starts = np.searchsorted(number[rows[joining]], np.arange(len(self._joints) + 1))
         shape = len(self._joints), len(self._outer)
         self._joint_coupling = sp.csr_array((np.zeros(len(joining)), joined, starts), shape=shape)
@@ -269,7 +290,8 @@ class SparseSystem:
         direct = layout.on_border[rows] & layout.on_border[columns]
         self._border_entries = entries[direct]
         on_diagonal = direct & (rows == columns)
-        self._outer_diagonal, self._outer_diagonal_of = entries[on_diagonal], number[rows[on_diagonal]]
+        self._outer_diagonal = entries[on_diagonal]
+        self._outer_diagonal_of = number[rows[on_diagonal]]
         is_variable = ~layout.is_multiplier[self._outer]
         self._variable_members = [(np.flatnonzero(is_variable[each]), each[is_variable[each]]) for each in members]
         places = np.append(number[rows[direct]], joined[first]), np.append(number[columns[direct]], joined[second])
@@ -282,7 +304,9 @@ def _is_definite(matrix: RealArray) -> bool:
 
 def _cells(layout: Layout) -> tuple[IntArray, BoolArray]:
     """A label for each of the program's unknowns, shared by those of one cell; and which of them are joints."""
-    count, rows, columns = len(layout.period), layout.rows, layout.columns
+    count = len(layout.period)
+    rows = layout.rows
+    columns = layout.columns
     in_program = columns < count
     within = np.flatnonzero(in_program & (rows != columns))
     entry_counts = np.bincount(np.append(rows[within], columns[within]), minlength=count)

@@ -32,7 +32,10 @@ class Trail:
             powers, prices = point - other
             return np.sqrt((penalty * powers**2 + prices**2 / penalty).sum(axis=(0, 1)))
 
-        total, steps, length = self.total + point, self.steps + 1, self.length + distance(self.last)
+        total = self.total + point
+        steps = self.steps + 1
+        length = self.length + distance(self.last)
         turned = (steps >= _LEAST_STEPS) & (distance(self.first) < _TURNED * length)
-        last, going_on = np.where(turned, total / steps, point), ~turned & (steps < _MOST_STEPS)
+        last = np.where(turned, total / steps, point)
+        going_on = ~turned & (steps < _MOST_STEPS)
         return Trail(np.where(going_on, self.first, last), last, total * going_on, steps * going_on, length * going_on)

@@ -32,7 +32,8 @@ def close(
         _copy(operator.solved.model.device[placed.device.name], whole.model.device[placed.device.name])
     operator.restrain(whole.model)
     moves = whole.model.former_moves = pyo.Block()
-    moves.kva, moves.covers = pyo.VarList(bounds=(0, case.reach_kw), initialize=0), pyo.ConstraintList()
+    moves.kva = pyo.VarList(bounds=(0, case.reach_kw), initialize=0)
+    moves.covers = pyo.ConstraintList()
     for model, x in zip(models, answers, strict=True):
         model.compiled.load(x[: len(model.compiled.variables)])
         for name, block in model.model.device.items():

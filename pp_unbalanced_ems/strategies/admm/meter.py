@@ -21,7 +21,9 @@ _BAND_MARGIN_PU = 1e-4
 
 class Meter:
     def __init__(self, case: Case, operator: Operator, models: Sequence[MicrogridModel]) -> None:
-        self._case, self._operator, self._models = case, operator, models
+        self._case = case
+        self._operator = operator
+        self._models = models
         self._inner = [
             LimitSet(
                 case.feeder, [own for own in case.limits if own.family == "voltage" and is_inside(case, each, own)]
@@ -33,9 +35,11 @@ class Meter:
 
     def flow(self, answers: Sequence[RealArray]) -> OperatingPoints:
         """With the microgrids as they answered, and the rest as the operator last planned."""
-        case, operator = self._case, self._operator
+        case = self._case
+        operator = self._operator
         assert operator.solved is not None and operator.solved.solution is not None
-        points, injections = operator.solved.solution.points, operator.injections_kva
+        points = operator.solved.solution.points
+        injections = operator.injections_kva
         demand = case.demand.during(operator.window.span)
         demand[self._operators_loads] = points.demand[: len(self._operators_loads)]
         for model, x in zip(self._models, answers, strict=True):
@@ -52,7 +56,8 @@ class Meter:
         self, points: OperatingPoints, answers: Sequence[RealArray], own: OwnFlows | None = None
     ) -> list[RealArray]:
         """By how much each exchange is above what its microgrid expects; 0 where there is no power flow."""
-        case, errors = self._case, []
+        case = self._case
+        errors = []
         into_kva = (own or OwnFlows.of(case.feeder, case.flow.states(points.voltages, points.settings))).power_kva
         for model, x in zip(self._models, answers, strict=True):
             kva = model.coupling.passing_kva(into_kva)
@@ -67,10 +72,13 @@ class Meter:
 
         A bound is NaN until a limit behind it has been broken in that period.
         """
-        case, bands, first = self._case, before.copy(), 0
+        case = self._case
+        bands = before.copy()
+        first = 0
         states = case.flow.states(points.voltages, points.settings)
         for coupling, inner in zip(case.couplings, self._inner, strict=True):
-            numbers, excess = case.feeder.nodes.number[coupling.nodes].tolist(), inner.excess_of(states)
+            numbers = case.feeder.nodes.number[coupling.nodes].tolist()
+            excess = inner.excess_of(states)
             worst = np.full((2, len(numbers), excess.shape[1]), -np.inf)
             for limit, own in zip(inner.limits, excess, strict=True):
                 assert isinstance(limit.quantity, Magnitude)

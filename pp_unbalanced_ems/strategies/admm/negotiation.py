@@ -34,14 +34,20 @@ from .penalty import Scales, adapted, overtime, rms
 
 _log = logging.getLogger(__name__)
 
-_RELAXED_SHARE, _AGREEING_SHARE = 0.2, 0.5  # of the time limit, by when each stage ends; the repair has the rest
+# of the time limit, by when each stage ends; the repair has the rest
+_RELAXED_SHARE = 0.2
+_AGREEING_SHARE = 0.5
 _STEP_SHARE = 0.15  # of the time left, for the operator's search in one iteration
 _RELAXED_LOOSENESS = 2.0
 _MOST_INERTIA = 30.0
 _WORST = 3.0  # tolerances, by which any one power may differ
 _MOST_REPAIRS = 25
-_FIRST_GAIN, _MOST_GAIN = 3.0, 15.0  # of a push over the need: few of the phases that could help can move
-_UNMET, _LEAST_PUSH = 3e-3, 0.3  # of the tolerance
+# of a push over the need: few of the phases that could help can move
+_FIRST_GAIN = 3.0
+_MOST_GAIN = 15.0
+# of the tolerance
+_UNMET = 3e-3
+_LEAST_PUSH = 0.3
 _OWN_WEIGHT = 1e-4  # of the operator's objective, while it looks for the nearest exchanges that it can carry
 
 
@@ -68,7 +74,11 @@ class Negotiator:
     def __init__(
         self, case: Case, parts: tuple[Case, Sequence[Case]], span: Span, carry: Carry, options: Admm, workers: Workers
     ) -> None:
-        self._case, self._span, self._carry, self._options, self._workers = case, span, carry, options, workers
+        self._case = case
+        self._span = span
+        self._carry = carry
+        self._options = options
+        self._workers = workers
         self._operator = Operator(parts[0], span.start, span.length, carry)
         self._models = [
             MicrogridModel(own, coupling, own.window(span.start, span.length), carry)
@@ -84,11 +94,13 @@ class Negotiator:
         self._ends = np.cumsum([len(coupling.nodes) for coupling in case.couplings])
         self._scales = Scales.of(self._operator, options)
         budget = Budget.of(case.solver)
-        self._relaxing, self._agreeing = budget.portion(_RELAXED_SHARE), budget.portion(_AGREEING_SHARE)
+        self._relaxing = budget.portion(_RELAXED_SHARE)
+        self._agreeing = budget.portion(_AGREEING_SHARE)
 
     def settle(self, store: Checkpoint, allow_violations: bool, tell: Callable[[float], object]) -> tuple[Plan, Carry]:
         """`tell` is given a guess at the share of the work that is done."""
-        name, most = f"admm-{self._span.start}", self._options.max_iterations
+        name = f"admm-{self._span.start}"
+        most = self._options.max_iterations
         standing = store.load(name) or self._opening()
         self._operator.passive = list(standing.passive)
         while not standing.agreed and len(standing.iterations) < most:
@@ -102,7 +114,8 @@ class Negotiator:
         if self._operator.solved is None or not standing.agreed:
             self._ask(standing)
         # A band that the operator cannot keep proves nothing: the microgrid might, by other means.
-        priced, unsolvable = self._operator.solved, self._operator.faults * bool(np.isnan(standing.bands).all())
+        priced = self._operator.solved
+        unsolvable = self._operator.faults * bool(np.isnan(standing.bands).all())
         assert priced is not None and priced.solution is not None
         if self._agreeing.is_timed and not priced.solution.converged:
             unsolvable = []
@@ -126,7 +139,8 @@ class Negotiator:
     def _opening(self) -> Standing:
         """The microgrids' answers to the grid's own price."""
         shape = (2, int(self._ends[-1]), self._span.length)
-        prices, nothing = np.zeros(shape), np.zeros(shape)
+        prices = np.zeros(shape)
+        nothing = np.zeros(shape)
         prices[0] = self._scales.opening_prices
         penalty = nothing + self._scales.first_penalty
         standing = Standing(
@@ -141,7 +155,8 @@ class Negotiator:
         if not before.iterations:  # so that the first prices are already those of the network
             now = self._metered(now)
         now = self._with_offers(now, prices)
-        apart, moved = now.asked - now.offered, now.offered - offered
+        apart = now.asked - now.offered
+        moved = now.offered - offered
         now = self._metered(replace(now, prices=prices + before.penalty * apart))
         stage = "integer" if now.whole else "relaxed"
         record = Iteration(stage, rms(apart), rms(before.penalty * moved), float(np.exp(np.log(now.penalty).mean())))
@@ -168,10 +183,12 @@ class Negotiator:
 
         Merely projecting would reach the limits only in the end; overshooting gets inside them.
         """
-        scales, agreed = self._scales, self._operator.solved
+        scales = self._scales
+        agreed = self._operator.solved
         assert agreed is not None
         slack_kva = max(5 * scales.tolerance_kva, float(np.abs(standing.asked - standing.offered).max()))
-        pushed, gain = standing.offered - standing.corrections, np.full(self._span.length, _FIRST_GAIN)
+        pushed = standing.offered - standing.corrections
+        gain = np.full(self._span.length, _FIRST_GAIN)
         for done in range(rounds + 1):
             self._operator.leash = (agreed, slack_kva * 2 ** max(done - 8, 0)) if done < rounds else None
             whole, faults = close(self._case, self._carry, self._operator, self._models, standing.answers, scales.price)
@@ -213,8 +230,10 @@ class Negotiator:
             return np.hstack(self._operator.ask(terms, self._meter.band_limits(standing.bands), own_weight))
 
     def _with_offers(self, standing: Standing, prices: RealArray, finest_kva: float | None = None) -> Standing:
-        terms, corrections = self._terms(standing.asked, prices, standing), self._each(standing.corrections)
-        finest_kva, before = finest_kva or self._scales.tolerance_kva / 2, dict(enumerate(standing.answers))
+        terms = self._terms(standing.asked, prices, standing)
+        corrections = self._each(standing.corrections)
+        finest_kva = finest_kva or self._scales.tolerance_kva / 2
+        before = dict(enumerate(standing.answers))
         inertia = min(1.3 ** overtime(standing.iterations), _MOST_INERTIA)
         requests = [Request(k, terms[k], corrections[k], finest_kva, before.get(k), inertia) for k in range(len(terms))]
         found = list(self._workers.map(offer, self._bidders, requests))
@@ -251,7 +270,8 @@ class Negotiator:
         raise InfeasibleError(f"At no price has {model.coupling.microgrid.title} a dispatch of its own. {reasons}")
 
     def _failure(self, standing: Standing, broken: bool) -> str | None:
-        last, since = standing.iterations[-1], self._case.profiles.label(self._span.start)
+        last = standing.iterations[-1]
+        since = self._case.profiles.label(self._span.start)
         if standing.agreed:
             problem = "ADMM agreed on the exchanges, but its last step found none that keep every limit"
             return f'{problem}, in the window from {since}. Use coordination "central".' if broken else None
@@ -274,6 +294,7 @@ class Negotiator:
 
 def _priced_as(plan: Plan, operator: WindowModel) -> Plan:
     """With the multipliers of the operator's last problem. In the closing one, no microgrid answers a price."""
-    (own,), (operators,) = plan.marginals, operator.plan(plan.periods, []).marginals
+    (own,) = plan.marginals
+    (operators,) = operator.plan(plan.periods, []).marginals
     usable = operators.multipliers is not None and operators.multipliers.points is None and not own.tied
     return replace(plan, marginals=[replace(own, multipliers=operators.multipliers if usable else None)])

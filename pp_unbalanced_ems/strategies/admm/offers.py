@@ -41,9 +41,11 @@ class Request:
 
 def offer(bidders: Sequence[Bidder], request: Request) -> RealArray | None:
     """The values that minimise its own cost, less the prices' pay, plus the penalty. None if it has no dispatch."""
-    bidder, terms = bidders[request.bidder], request.terms
+    bidder = bidders[request.bidder]
+    terms = request.terms
     program = bidder.program.fixed(bidder.correction.ravel(), request.correction.ravel())
-    columns, cost = bidder.exchange.ravel(), program.cost.copy()
+    columns = bidder.exchange.ravel()
+    cost = program.cost.copy()
     cost[columns] -= bidder.step_hours * terms.prices.ravel()
     # Chords that lengthen with the distance are equally good, relatively, at every size of the residual.
     count = max(int(np.log(program.scale[columns].max() / request.finest_kva) / np.log(_KNOT_RATIO)), 2)

@@ -23,7 +23,8 @@ class Operator:
     """It is given its own case and carry, and from then on only `Terms`."""
 
     def __init__(self, case: Case, start: int, length: int, carry: Carry) -> None:
-        self.case, self.window = case, case.window(start, length)
+        self.case = case
+        self.window = case.window(start, length)
         names = {own.name for group in (case.assets, case.shedding, case.movable) for own in group}
         self.carry = replace(carry, devices={name: state for name, state in carry.devices.items() if name in names})
         self.exchanges = case.placed[len(case.placed) - len(case.couplings) :]
@@ -40,14 +41,17 @@ class Operator:
         """
         case = replace(self.case, limits=[*self.case.limits, *bands]) if bands else self.case
         built = WindowModel(case, self.window, self.carry, self.solved, near_the_start)
-        model, hours, sides = built.model, self.window.step_hours, range(len(terms))
+        model = built.model
+        hours = self.window.step_hours
+        sides = range(len(terms))
         model.negotiation = pyo.Block(sides)
         pay = pyo.quicksum(self._add_terms(model, k, terms[k]) for k in sides)
         model.objective.expr = own_weight * model.objective.expr + hours * pay
         self.restrain(model)
         if not terms[0].whole:
             _relax(model.device)
-        self.faults, self.solved = built.solve(allow_violations=True), built
+        self.faults = built.solve(allow_violations=True)
+        self.solved = built
         asked = [own.powers + _values(model.negotiation[k].apart, own.powers.shape) for k, own in enumerate(terms)]
         self._measure_passive()
         return asked
@@ -56,7 +60,8 @@ class Operator:
         """Keep its own devices on the `leash`. Free, they would mend at any cost what the microgrids mend cheaply."""
         if self.leash is None:
             return
-        planned, kva = self.leash[0].model.device, self.leash[1]
+        planned = self.leash[0].model.device
+        kva = self.leash[1]
         for placed in self.case.placed[: -len(self.exchanges)]:
             name = placed.device.name
             if not self.case.islanding.forming(name, self.window.span).any():
@@ -86,20 +91,28 @@ class Operator:
         return np.any([np.zeros(self.window.length, dtype=bool), *own], axis=0)
 
     def _add_terms(self, model: Any, side: int, terms: Terms) -> Any:
-        coupling, name, block = self.case.couplings[side], self.exchanges[side].device.name, model.negotiation[side]
-        is_open, formed = cut_off(self.case, coupling, self.window), self.formed_inside(coupling)
-        device, network = model.device[name], model.microgrid[coupling.name]
-        indices, passive = list(np.ndindex(terms.powers.shape)), self.passive[side]
-        block.apart, rows = pyo.Var(indices, initialize=0), {}
+        coupling = self.case.couplings[side]
+        name = self.exchanges[side].device.name
+        block = model.negotiation[side]
+        is_open = cut_off(self.case, coupling, self.window)
+        formed = self.formed_inside(coupling)
+        device = model.device[name]
+        network = model.microgrid[coupling.name]
+        indices = list(np.ndindex(terms.powers.shape))
+        passive = self.passive[side]
+        block.apart = pyo.Var(indices, initialize=0)
+        rows = {}
         start = terms.powers - passive
         if self.solved is not None:
             before = self.solved.model.device[name]
             start = np.array([_values(own, passive.shape[1:]) for own in (before.phase_p_kw, before.phase_q_kvar)])
         for index in indices:
-            (part, k, t), key = index, ("phase_p_kw", "phase_q_kvar")[index[0]]
+            part, k, t = index
+            key = ("phase_p_kw", "phase_q_kvar")[index[0]]
             injection = device.component(key)[k, t]
             if formed[t]:
-                injection.bounds, injection.value = (0, 0), 0
+                injection.bounds = (0, 0)
+                injection.value = 0
                 exchange = 0.0 if is_open[t] else network.component(key)[k, t]
             else:
                 injection.set_value(float(start[index]), skip_validation=True)
@@ -113,7 +126,8 @@ class Operator:
 
     def _measure_passive(self) -> None:
         assert self.solved is not None and self.solved.solution is not None
-        solution, injections = self.solved.solution, self.injections_kva
+        solution = self.solved.solution
+        injections = self.injections_kva
         states = self.case.flow.states(solution.points.voltages, solution.points.settings)
         into_kva = (solution.own or OwnFlows.of(self.case.feeder, states)).power_kva
         for k, (coupling, placed) in enumerate(zip(self.case.couplings, self.exchanges, strict=True)):
@@ -132,4 +146,5 @@ def _values(variable: Any, shape: tuple[int, ...]) -> RealArray:
 def _relax(blocks: Any) -> None:
     for variable in (own for block in blocks.values() for own in block.component_data_objects(pyo.Var)):
         if variable.is_integer():
-            variable.bounds, variable.domain = variable.bounds, pyo.Reals
+            variable.bounds = variable.bounds
+            variable.domain = pyo.Reals

@@ -41,7 +41,8 @@ class Scales:
 
     @classmethod
     def of(cls, operator: Operator, options: Admm) -> "Scales":
-        case, window = operator.case, operator.window
+        case = operator.case
+        window = operator.window
         one_kw = np.ones(window.length, dtype=complex)
         tariff = np.mean([grid.priced(one_kw, window) - grid.priced(0 * one_kw, window) for grid in case.grids], axis=0)
         prices = case.objective.cost * tariff / window.step_hours
@@ -58,7 +59,8 @@ class Scales:
 
     def reached(self, done: Sequence[Iteration], prices: RealArray, looseness: float) -> bool:
         """A rising penalty swells the dual residual, so its tolerance rises along."""
-        last, widened = done[-1], min(1 + overtime(done) / 5, 4)
+        last = done[-1]
+        widened = min(1 + overtime(done) / 5, 4)
         dual_tolerance = widened * _DUAL_TOLERANCE * max(self.price, rms(prices[0]))
         return last.primal_kva <= looseness * self.tolerance_kva and last.dual_per_kwh <= looseness * dual_tolerance
 
@@ -82,7 +84,8 @@ def adapted(
     # Within a spiral the two take turns, and a penalty that followed them would feed it.
     strain = np.array([primal, dual]) if strain is None else _MEMORY * strain + (1 - _MEMORY) * np.array([primal, dual])
     primal, dual = strain
-    up, down = (primal > _IMBALANCE * dual) & (primal > 0.5), (dual > _IMBALANCE * primal) & (dual > 0.5)
+    up = (primal > _IMBALANCE * dual) & (primal > 0.5)
+    down = (dual > _IMBALANCE * primal) & (dual > 0.5)
     factor = np.where(up, _STEP, np.where(down, 1 / _STEP, 1.0))
     if overtime(done):
         # Integers may cycle for ever at a fixed penalty; a rising one makes switching ever less attractive.

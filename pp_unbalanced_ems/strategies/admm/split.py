@@ -54,7 +54,8 @@ def split(case: Case) -> tuple[Case, list[Case]]:
 
 def is_inside(case: Case, coupling: Coupling, limit: Limit) -> bool:
     """Whether a limit is on a bus or a branch beyond the point of coupling."""
-    feeder, quantity = case.feeder, limit.quantity
+    feeder = case.feeder
+    quantity = limit.quantity
     assert isinstance(quantity, Magnitude)
     if (at := max(quantity.at)) >= len(feeder.nodes):
         return _is_behind(feeder, coupling, int(feeder.conductor_branch[at - len(feeder.nodes)]))
@@ -100,10 +101,12 @@ def _shedding_of(case: Case, owned: BoolArray) -> list[Sheddable]:
 
 
 def _operator_case(case: Case, reaches_kw: Sequence[float]) -> Case:
-    couplings, whole = case.couplings, case.feeder
+    couplings = case.couplings
+    whole = case.feeder
     outside = ~np.any([coupling.inside for coupling in couplings], axis=0)
     owned = outside[whole.loads.pairs.max(axis=1)]
-    kept, renumbered = np.flatnonzero(owned), np.cumsum(owned) - 1
+    kept = np.flatnonzero(owned)
+    renumbered = np.cumsum(owned) - 1
     rows, row_of = np.unique(case.demand.rows[kept], return_inverse=True)
     shedding = [
         Sheddable(own.scheme, {load: renumbered[branches] for load, branches in own.loads.items()})
@@ -121,7 +124,8 @@ def _operator_case(case: Case, reaches_kw: Sequence[float]) -> Case:
         np.vstack([case.demand.multipliers[rows], *multipliers]),
     )
     feeder = Feeder(whole.nodes, branches, loads, whole.taps, whole.capacitors, whole.switches)
-    feeder.ungrounded, feeder.held = whole.ungrounded & feeder.live, whole.held
+    feeder.ungrounded = whole.ungrounded & feeder.live
+    feeder.held = whole.held
     lines = [k for k in case.operation.lines if not any(_is_behind(whole, each, k) for each in couplings)]
     parameters = [*case.grids, case.operation.limits, *(own.device for own in placed)]
     parameters += [*(own.scheme for own in shedding), *(own.rules for own in case.movable)]
@@ -157,7 +161,9 @@ def _voltage_dependence(case: Case, exchanges: Sequence[Placed]) -> tuple[list[L
 
     Without it the operator would not see what its voltages do to the microgrids' demand. Each has a power by period.
     """
-    loads, equivalents, powers_pu = case.feeder.loads, [], []
+    loads = case.feeder.loads
+    equivalents = []
+    powers_pu = []
     demand = case.demand.during(slice(None))
     slopes = loads.drawn(demand, loads.rated_pu[:, None] + 0 * demand.real, order=2)[1]
     for coupling, exchange in zip(case.couplings, exchanges, strict=True):
@@ -177,7 +183,9 @@ def _without_formers(case: Case, exchanges: Sequence[Placed]) -> Islanding:
     for k, island in enumerate(islands):
         for coupling, exchange in zip(case.couplings, exchanges, strict=True):
             if coupling.holds(island.phases) and isinstance(exchange.device, Exchange):
-                name, kva, old = f"former of {exchange.device.name}", exchange.device.kva, island.source
+                name = f"former of {exchange.device.name}"
+                kva = exchange.device.kva
+                old = island.source
                 source = source_branch(name, old.nodes, island.voltages_pu.round(12), kva / BASE_KVA, old.base_amps[0])
                 islands[k] = replace(island, former=name, phase_kva=kva, source=source)
     return replace(case.islanding, islands=islands)

@@ -24,7 +24,9 @@ def coordinate(
     progress: Callable[[int, int], object] | None,
 ) -> Iterator[Plan]:
     """The part of each window that is carried out. A checkpoint keeps each window, and each iteration of the last."""
-    spans, parts, carry = spans_of(case.profiles, horizon), split(case), case.first_carry
+    spans = spans_of(case.profiles, horizon)
+    parts = split(case)
+    carry = case.first_carry
     store = Checkpoint(checkpoint, case, spans, allow_violations, options)
 
     def tell(span: Span, share: float) -> None:

@@ -80,7 +80,10 @@ def _check_devices(program: Program) -> None:
 
 class _Follower:
     def __init__(self, search: Search, lifted: Lifted, network: Network, watch: Watch, looseness: float) -> None:
-        self._search, self._lifted, self._network, self._watch = search, lifted, network, watch
+        self._search = search
+        self._lifted = lifted
+        self._network = network
+        self._watch = watch
         self._looseness = looseness
         self._concave = np.zeros(network.periods, dtype=bool)
         self.best: _Sighting | None = None
@@ -89,7 +92,9 @@ class _Follower:
 
     def follow(self, path: Path, program: Program) -> Iterate | None:
         """None unless it converges."""
-        search, errors, checked = self._search, [], False
+        search = self._search
+        errors = []
+        checked = False
         for step in range(_MOST_STEPS):
             began = time.monotonic()
             least_gap = _GAP * self._looseness * (self._network.periods + 100 * path.penalty)
@@ -134,7 +139,8 @@ class _Follower:
         raise OutOfTimeError
 
     def _sight(self, path: Path) -> _Sighting:
-        search, x = self._search, path.x
+        search = self._search
+        x = path.x
         count = len(search.program.cost)
         doubt_pu = max(self._watch.violation_pu + path.flow_error_pu - TOLERANCE_PU / 10, 0)
         broken = search.penalties.limits.max(initial=0) * doubt_pu
@@ -148,7 +154,8 @@ class _Follower:
 
     def exact(self, sighting: _Sighting) -> Iterate | None:
         """With the true power flow at its dispatch; None if there is none."""
-        search, plant = self._search, self._search.plant
+        search = self._search
+        plant = self._search.plant
         program = self._lifted.reduced.original
         x = np.clip(sighting.x, program.lower, program.upper)[: len(search.program.cost)]
         near = self._network.to_feeder(sighting.voltages)
@@ -160,7 +167,8 @@ class _Follower:
         is_linked[search.links.quantity, search.links.period] = True
         weights[~is_linked & (np.abs(weights) < BINDING * search.program.cost_scale)] = 0
         kept = (search.limits.excess(point.values) > -KEPT_PU) & (weights[search.limits.at[:, 0]] != 0)
-        point, columns = search.with_true_links(point), search.links.column
+        point = search.with_true_links(point)
+        columns = search.links.column
         link_slack = (point.x - x)[columns] * search.bound_links
         link_slack[np.abs(link_slack) <= TOLERANCE_PU * search.program.scale[columns]] = 0
         if link_slack.any() and search.penalties.links is None:
@@ -169,7 +177,8 @@ class _Follower:
 
     def _agrees(self, found: Iterate, sighting: _Sighting) -> bool:
         """Whether the true power flow keeps the limits and the links as the path believes."""
-        search, tolerance = self._search, TOLERANCE_PU * self._looseness
+        search = self._search
+        tolerance = TOLERANCE_PU * self._looseness
         slack_pu = sighting.x[self._lifted.reduced.free[self._lifted.slack_columns]].T
         missed = (search.violation(found) - slack_pu * (1 + 1e-3)).max(initial=0)
         link_error = np.abs(found.link_slack - self._lifted.link_slack @ sighting.x)

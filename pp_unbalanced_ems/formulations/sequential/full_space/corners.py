@@ -9,7 +9,8 @@ import numpy as np
 from ....feeder.arrays import ComplexArray, RealArray
 from ....feeder.loads import LoadSet
 
-_WIDEST_PU, _NARROWEST_PU = 5e-3, 1e-6
+_WIDEST_PU = 5e-3
+_NARROWEST_PU = 1e-6
 _TO_BOUNDARY = 0.99
 
 
@@ -31,7 +32,8 @@ class Corners:
 
     def add_rounding(self, across: ComplexArray, demand: ComplexArray, s: ComplexArray, s1: ComplexArray) -> None:
         """To the (periods, ports) powers, and to their slopes times the voltage."""
-        self._size_pu, nominal = np.abs(across[:, self.loads]), demand[self.loads].T
+        self._size_pu = np.abs(across[:, self.loads])
+        nominal = demand[self.loads].T
         self._distance = self._size_pu - self._at_pu
         self._rounded = np.sqrt(self._distance**2 + self._width_pu**2)
         self._half_change = (nominal.real * self._slope_changes.real + 1j * nominal.imag * self._slope_changes.imag) / 2
@@ -46,7 +48,8 @@ class Corners:
         if self._before is not None:
             distance, rounded = self._before
             wanted = (distance + (1 - self._side * distance / rounded) * (self._distance - distance)) / rounded
-            least, most = self._side - _TO_BOUNDARY * (1 + self._side), self._side + _TO_BOUNDARY * (1 - self._side)
+            least = self._side - _TO_BOUNDARY * (1 + self._side)
+            most = self._side + _TO_BOUNDARY * (1 - self._side)
             self._side = np.clip(wanted, least, most)
         self._before = self._distance, self._rounded
         bend = (1 - self._side * self._distance / self._rounded) / self._rounded * self._size_pu**2

@@ -12,22 +12,27 @@ from ....solvers.sparse.blocks import Blocks, Forms, add_product
 from ....solvers.sparse.kernels import kernel
 from .state_map import StateMap
 
-VOLTAGE_ROWS, ADJOINT_ROWS = 0, 2  # where each begins in a node's block
+# where each begins in a node's block
+VOLTAGE_ROWS = 0
+ADJOINT_ROWS = 2
 
 
 class StateForms:
     """Some rows on the state. All arrays are (periods, forms) or (periods, nodes)."""
 
     def __init__(self, state_map: StateMap, on_state: sp.csr_array) -> None:
-        self._state_map, periods = state_map, len(state_map.varying)
+        self._state_map = state_map
+        periods = len(state_map.varying)
         on_state = sp.csr_array(on_state, dtype=complex, copy=True)
         on_state.resize(on_state.shape[0], state_map.size)
-        self.on_state, self.count = on_state, on_state.shape[0]
+        self.on_state = on_state
+        self.count = on_state.shape[0]
         matrix = on_state @ state_map.fixed
         if len(state_map.varying_rows):
             matrix = sp.hstack([matrix, on_state[:, state_map.varying_rows]], format="csr")
         self._varies = np.flatnonzero(matrix.indices >= state_map.nodes)
-        self._source, self._factors = matrix.indices[self._varies] - state_map.nodes, matrix.data[self._varies]
+        self._source = matrix.indices[self._varies] - state_map.nodes
+        self._factors = matrix.data[self._varies]
         nodes = matrix.indices.astype(np.int64)
         nodes[self._varies] = state_map.varying_nodes[self._source]
         weights = np.tile(matrix.data, (periods if len(self._varies) else 1, 1))
@@ -107,7 +112,8 @@ class NodeMatrix:
         steps = np.ascontiguousarray(np.moveaxis(x.view(complex), -1, 0))
         products = np.zeros(steps.shape, dtype=complex)
         for term in self.terms:
-            right, left = term.right.changes(steps[0]), term.left.changes(steps[term.side // 2])
+            right = term.right.changes(steps[0])
+            left = term.left.changes(steps[term.side // 2])
             term.left.add_gradient(term.a * right + term.b * right.conj(), products[term.side // 2])
             term.right.add_gradient(term.a.conj() * left + term.b * left.conj(), products[0])
         return np.stack(list(products), axis=-1).view(float)
@@ -130,7 +136,8 @@ def _multiply_at(forms: Forms, voltages: ComplexArray, places: IntArray, values:
     starts, nodes, weights = forms
     for k in range(len(places)):
         t, form = divmod(places[k], len(starts) - 1)
-        now, total = t % len(weights), 0j
+        now = t % len(weights)
+        total = 0j
         for entry in range(starts[form], starts[form + 1]):
             total += weights[now, entry] * voltages[t, nodes[entry]]
         values[k] = total

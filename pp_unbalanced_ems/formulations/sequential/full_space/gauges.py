@@ -16,7 +16,8 @@ class Gauges:
     """Call `move_to` first: all else is at that point."""
 
     def __init__(self, state_map: StateMap, quantities: Quantities) -> None:
-        self.count, self._nodes = quantities.count, state_map.nodes
+        self.count = quantities.count
+        self._nodes = state_map.nodes
         self.power_rows = quantities.power_rows
         self.power_weights = sp.csr_array(quantities.power_weights)  # (powers, their conductors)
         self.phasors = StateForms(state_map, quantities.phasors)
@@ -85,7 +86,9 @@ class Slopes:
     """The gradients of some quantities, each in its own period, as entries on `nodes` that belong to `owners`."""
 
     def __init__(self, gauges: Gauges, quantities: IntArray, periods: IntArray) -> None:
-        self._gauges, self._quantities, self._periods = gauges, quantities, periods
+        self._gauges = gauges
+        self._quantities = quantities
+        self._periods = periods
         self.is_power: BoolArray = np.isin(quantities, gauges.power_rows)
         powers = np.flatnonzero(self.is_power)
         # A power is a sum with a term for each of its conductors.
@@ -95,7 +98,9 @@ class Slopes:
         self._term_weights = gauges.power_weights.data[terms]
         self._term_places = periods[term_owners], gauges.power_weights.indices[terms]
 
-        self._parts, owners, nodes = [], [], []
+        self._parts = []
+        owners = []
+        nodes = []
         for forms, chosen, chosen_owners in (
             (gauges.phasors, quantities, np.arange(len(quantities))),
             (gauges.power_nodes, self._term_places[1], term_owners),

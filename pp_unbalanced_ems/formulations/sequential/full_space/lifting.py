@@ -44,7 +44,9 @@ def lift(
 ) -> Lifted | None:
     """About `point`. `can_be_direct` goes by quantity. None if the bounds alone show that it is infeasible."""
     assert penalties.links is not None
-    count, periods, families = len(program.cost), point.values.shape[1], len(limits.families)
+    count = len(program.cost)
+    periods = point.values.shape[1]
+    families = len(limits.families)
     program = replace(program, centre=np.clip(point.x, program.lower, program.upper))
     program = program.with_variables(np.tile(penalties.limits, periods), np.full(periods * families, SLACK_SCALE_PU))
     slack_columns = count + np.arange(periods * families).reshape(periods, families)
@@ -87,7 +89,8 @@ def lift(
 def _with_rows_for(
     program: Program, point: Point, links: Links, limits: LimitSet, chosen: IntArray, slack_columns: IntArray
 ) -> tuple[Program, Links]:
-    periods, first = len(slack_columns), len(program.cost)
+    periods = len(slack_columns)
+    first = len(program.cost)
     quantities, which = np.unique(limits.at[chosen], return_inverse=True)
     columns = first + np.arange(len(quantities) * periods).reshape(-1, periods)
     program = program.with_variables(np.zeros(columns.size), np.ones(columns.size), -np.inf)

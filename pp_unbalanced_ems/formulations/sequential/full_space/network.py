@@ -22,7 +22,9 @@ class Network:
 
     def __init__(self, plant: Plant) -> None:
         problem = plant.problem
-        self._plant, self._flow, self.periods = plant, problem.flow, len(problem.periods)
+        self._plant = plant
+        self._flow = problem.flow
+        self.periods = len(problem.periods)
         states = self._states = StateMap(problem.flow, plant.settings, [choice.setting for choice in problem.chosen])
         self.nodes = states.nodes
         self.gauges = Gauges(states, plant.quantities)
@@ -37,7 +39,8 @@ class Network:
 
     def _balance_forms(self) -> StateForms:
         """A dead node is tied to ground, and a lever's equation holds its voltage to the setting's change."""
-        states, feeder = self._states, self._flow.feeder
+        states = self._states
+        feeder = self._flow.feeder
         is_live = feeder.live[states.kept]
         tied = np.append(~is_live, np.ones(self.nodes - len(is_live)))
         ties = sp.csr_array((tied, states.voltage_rows, np.arange(self.nodes + 1)), shape=(self.nodes, states.size))
@@ -62,7 +65,9 @@ class Network:
 
     def _list_drives(self) -> None:
         """A *drive* is one variable's hold on the power of one port."""
-        plant, flow, served = self._plant, self._flow, self._plant.problem.served
+        plant = self._plant
+        flow = self._flow
+        served = self._plant.problem.served
         injected = len(flow.feeder.loads) + np.arange(len(flow.injection_of))
         self._served = np.concatenate([np.zeros(0, dtype=int), *(group.loads for group in served)])
         group_of = np.repeat(np.arange(len(served)), [len(group.loads) for group in served])
@@ -87,7 +92,8 @@ class Network:
 
     def move_to(self, x: RealArray, voltages: ComplexArray) -> None:
         """Sets `mismatch` and the gauges. A lever's voltage goes back to zero, since x has taken over its change."""
-        flow, plant = self._flow, self._plant
+        flow = self._flow
+        plant = self._plant
         demand, injections, settings = plant.inputs(x, plant.settings)
         voltages[:, self.levers] = 0
         self.voltages = voltages
@@ -127,7 +133,8 @@ class Network:
 
     def gradient(self, adjoint: ComplexArray, weights: RealArray) -> ComplexArray:
         """Of the Lagrangian, by the voltages."""
-        gradient, on_ports = np.zeros(adjoint.shape, dtype=complex), self._ports.changes(adjoint)
+        gradient = np.zeros(adjoint.shape, dtype=complex)
+        on_ports = self._ports.changes(adjoint)
         self._ports.add_gradient(self._by_change.conj() * on_ports + self._by_conjugate * on_ports.conj(), gradient)
         for forms, pull in self._pulls(adjoint, weights):
             forms.add_gradient(pull, gradient)
@@ -137,7 +144,8 @@ class Network:
         """The (periods, couplings, 2) derivatives by each variable of a node's gradient and of its mismatch."""
         inverse = self._inverse_across[:, self._driven]
         worth = self._ports.changes(adjoint)[:, self._driven] * inverse
-        drawn, slope = worth * self._drawn, worth * self._drawn_slope
+        drawn = worth * self._drawn
+        slope = worth * self._drawn_slope
         by_drive = np.stack([(slope - drawn).real + 1j * drawn.imag, self._drawn.conj()], axis=-1)
         by_drive *= inverse.conj()[:, :, None]
         couplings = np.zeros((*self.coupled_columns.shape, 2), dtype=complex)

@@ -18,9 +18,11 @@ from .network import Network
 
 _LONG_ROW = 12  # entries; the square of a longer row would fill the factors
 _FEW_POWERS = 200  # linked in a period, which the border has room for
-_REFINEMENTS, _RESIDUAL = 2, 1e-9
+_REFINEMENTS = 2
+_RESIDUAL = 1e-9
 _WIDE = 40  # entries of one unknown, likewise
-_PRIMAL_REGULARISATION, _DUAL_REGULARISATION = 1e-9, 1e-10
+_PRIMAL_REGULARISATION = 1e-9
+_DUAL_REGULARISATION = 1e-10
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,12 @@ class Newton:
     def __init__(
         self, lifted: Lifted, constraints: Constraints, network: Network, family_nodes: list[IntArray], crew: Crew
     ) -> None:
-        self._lifted, self._constraints, self._network, self._family_nodes = lifted, constraints, network, family_nodes
-        rows, links = constraints.rows, lifted.links
+        self._lifted = lifted
+        self._constraints = constraints
+        self._network = network
+        self._family_nodes = family_nodes
+        rows = constraints.rows
+        links = lifted.links
         self._count = rows.shape[1]
         self._slopes = Slopes(network.gauges, links.quantity, links.period)
         coupled = lifted.position[network.coupled_columns].ravel()
@@ -64,10 +70,14 @@ class Newton:
 
     def _partition(self, coupled_periods: IntArray) -> tuple[IntArray, BoolArray, BoolArray]:
         """Each unknown's period and whether it is on the border; and which rows are explicit."""
-        lifted, rows, links = self._lifted, self._constraints.rows, self._lifted.links
-        original, periods = lifted.reduced.original, np.arange(self._network.periods)[:, None]
+        lifted = self._lifted
+        rows = self._constraints.rows
+        links = self._lifted.links
+        original = lifted.reduced.original
+        periods = np.arange(self._network.periods)[:, None]
         seeds = np.full(len(original.cost), -1)
-        seeds[self._network.coupled_columns], seeds[links.column] = periods, links.period
+        seeds[self._network.coupled_columns] = periods
+        seeds[links.column] = links.period
         seeds[lifted.reduced.free[lifted.slack_columns]] = periods
         loose = lifted.link_slack.tocoo()
         seeds[loose.col] = links.period[loose.row]
@@ -93,7 +103,9 @@ class Newton:
 
     def _places(self, is_explicit: BoolArray) -> tuple[IntArray, IntArray]:
         """The rows and the columns of the entries, in the order in which `factorise` lists them."""
-        network, lifted, rows = self._network, self._lifted, self._constraints.rows
+        network = self._network
+        lifted = self._lifted
+        rows = self._constraints.rows
         owners, first, second = pairs_within(rows.indptr, np.flatnonzero(~is_explicit))
         once = first <= second
         self._pairs = owners[once], first[once], second[once]
@@ -130,7 +142,8 @@ class Newton:
         self, diagonal: RealArray, stiffness: RealArray, adjoint: ComplexArray, weights: RealArray, limits: Curvature
     ) -> None:
         """`diagonal` is the Hessian on the variables, and `stiffness` each inequality's multiplier over its slack."""
-        network, data = self._network, self._constraints.rows.data
+        network = self._network
+        data = self._constraints.rows.data
         self.refines = True  # until a solve with these factors has needed none
         softness = np.full(len(self.explicit), _DUAL_REGULARISATION)
         softness[: len(self._explicit_inequalities)] = 1 / stiffness[self._explicit_inequalities]
@@ -161,7 +174,8 @@ class Newton:
                 self.refines = done > 0
                 break
             more, more_at_nodes = self.system.solve(side - product, node_side - node_product)
-            steps, at_nodes = steps + more, at_nodes + more_at_nodes
+            steps = steps + more
+            at_nodes = at_nodes + more_at_nodes
         at_nodes = at_nodes.view(complex)
         return steps[: self._count], steps[self._count :], at_nodes[..., 0].copy(), at_nodes[..., 1].copy()
 

@@ -42,7 +42,10 @@ class Path:
     """
 
     def __init__(self, lifted: Lifted, network: Network, watch: Watch, voltages: ComplexArray, crew: Crew) -> None:
-        self._lifted, self._network, self._watch, self._program = lifted, network, watch, lifted.scaled
+        self._lifted = lifted
+        self._network = network
+        self._watch = watch
+        self._program = lifted.scaled
         self._constraints = Constraints(lifted.scaled)
         self._constraints.widen(_WIDENING)
         self._rows = self._constraints.inequalities  # of the program
@@ -125,13 +128,17 @@ class Path:
         return self._equation_duals[len(self._equation_duals) - len(self._link_places) :]
 
     def _start(self, voltages: ComplexArray) -> None:
-        program, constraints, lifted = self._program, self._constraints, self._lifted
+        program = self._program
+        constraints = self._constraints
+        lifted = self._lifted
         floors = constraints.floors_of(lifted.giving_columns)
         self.penalties = RisingPenalties(lifted.giving_columns, program.cost[lifted.giving_columns], floors)
         room = _FIRST_ROOM * np.minimum(program.upper - program.lower, 1)
         self._z = np.clip(0, program.lower + room, program.upper - room)
-        self._voltages, self._adjoint = voltages, np.zeros(voltages.shape, dtype=complex)
-        self._slack, self._duals = np.ones(self._rows), np.zeros(self._rows)
+        self._voltages = voltages
+        self._adjoint = np.zeros(voltages.shape, dtype=complex)
+        self._slack = np.ones(self._rows)
+        self._duals = np.zeros(self._rows)
         # The curvature of the losses comes of the adjoint, so that begins at what the links cost.
         self._equation_duals = np.zeros(constraints.rows.shape[0] - self._rows)
         self._link_duals[:] = np.append(program.cost, 0.0)[lifted.position[lifted.links.column]]
@@ -151,7 +158,8 @@ class Path:
 
     def _restore(self) -> None:
         """A Newton step of the power flow at the present variables, and the adjoint that belongs to it."""
-        network, newton = self._network, self._newton
+        network = self._network
+        newton = self._newton
         network.move_to(self.x, self._voltages)
         nothing = np.zeros(self._voltages.shape, dtype=complex)
         newton.system.factorise_nodes(network.jacobian())
@@ -171,7 +179,9 @@ class Path:
 
     def _evaluate(self) -> None:
         """The errors in the conditions of an optimum."""
-        network, constraints, rows = self._network, self._constraints, self._rows
+        network = self._network
+        constraints = self._constraints
+        rows = self._rows
         network.move_to(self.x, self._voltages)
         values = constraints.linearise(self._z)
         linked = network.gauges.values.reshape(-1)[self._link_places] / self._lifted.link_scale
@@ -181,7 +191,8 @@ class Path:
         inequalities = np.append(values[:rows], self._watch.excess(network.gauges.values, self._z))
         # A step bends a curved row's value, so a point that is well inside one takes its true slack.
         self._slack = np.where(-inequalities > self._slack / 2, -inequalities, self._slack)
-        self._primal_error, self._equation_error = inequalities + self._slack, values[rows:]
+        self._primal_error = inequalities + self._slack
+        self._equation_error = values[rows:]
 
         slopes = self._program.cost + self._program.curvature * self._z
         slopes[self.penalties.columns] = self.penalties.prices
@@ -196,7 +207,8 @@ class Path:
             product = self.gap / len(self._slack)
             least_slack = min(1.0, 1e3 * product**0.5)  # late on the path, a wide slack would undo its progress
             slack = np.maximum(-self._watch.excess(self._network.gauges.values, self._z)[-added:], least_slack)
-            self._slack, self._duals = np.append(self._slack, slack), np.append(self._duals, product / slack)
+            self._slack = np.append(self._slack, slack)
+            self._duals = np.append(self._duals, product / slack)
 
     def _factorise(self) -> None:
         watch = self._watch
@@ -208,7 +220,8 @@ class Path:
         self._newton.factorise(diagonal, self._stiffness, self._adjoint, self._weights, limits)
 
     def _corrected_direction(self, least_gap: float) -> _Direction:
-        products, gap = self._slack * self._duals, self.gap
+        products = self._slack * self._duals
+        gap = self.gap
         guess = self._direction(products, self._primal_error)
         primal, dual = self._reaches(guess)
         shrunk = min(self._products_after(guess, primal, dual).sum() / gap, 1.0)
@@ -228,7 +241,8 @@ class Path:
             longer = self._reaches(other)
             if sum(longer) < 1.02 * sum(reaches):
                 break
-            step, reaches = other, longer
+            step = other
+            reaches = longer
         return step
 
     def _products_after(self, step: _Direction, primal: float, dual: float) -> RealArray:
@@ -242,7 +256,10 @@ class Path:
 
     def _direction(self, centring: RealArray, primal_error: RealArray) -> _Direction:
         """The step that takes `centring` off the products of slacks and duals, and clears every error."""
-        network, newton, watch, rows = self._network, self._newton, self._watch, self._rows
+        network = self._network
+        newton = self._newton
+        watch = self._watch
+        rows = self._rows
         missing = primal_error - centring / self._duals
         pushed = self._stiffness * missing
         by_row = np.append(pushed[:rows], self._equation_error) * newton.condensed

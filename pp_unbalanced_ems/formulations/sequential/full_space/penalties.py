@@ -6,7 +6,8 @@ from ....feeder.arrays import IntArray, RealArray
 
 _LEAST_PRICE = 0.01  # typical costs of a period, for each unit of a scaled slack
 _SPARE = 0.3  # the share of a price that its slack's own bound must carry, or the slack is in use
-_RISE, _STEEP_RISE = 2.0, 8.0
+_RISE = 2.0
+_STEEP_RISE = 8.0
 _RUNAWAY = 4.0  # units of a scaled slack in one step
 
 
@@ -17,7 +18,9 @@ class RisingPenalties:
 
     def __init__(self, columns: IntArray, full_prices: RealArray, floors: IntArray) -> None:
         """`floors` are the inequalities that keep the slacks positive."""
-        self.columns, self._full_prices, self._floors = columns, full_prices, floors
+        self.columns = columns
+        self._full_prices = full_prices
+        self._floors = floors
         self.prices: RealArray = np.zeros(len(columns))
         self.settled = False
 

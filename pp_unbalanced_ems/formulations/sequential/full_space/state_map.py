@@ -27,7 +27,8 @@ class StateMap:
 
     def __init__(self, flow: PowerFlow, settings: RealArray, chosen: Sequence[int]) -> None:
         feeder = self._feeder = flow.feeder
-        self._chosen, periods = chosen, settings.shape[1]
+        self._chosen = chosen
+        periods = settings.shape[1]
         self.size = feeder.state_size + len(chosen)
         branches = _branches_of(feeder, {*np.flatnonzero(np.ptp(settings, axis=1)).tolist(), *chosen})
         rows, nodes = _entries_of(feeder, branches)
@@ -61,7 +62,8 @@ class StateMap:
         """Lists the entries of each chosen branch's admittance. Returns each of its currents, with its lever."""
         branches = [self._feeder.branch_of_setting(k) for k in self._chosen]
         self.pulled_rows, nodes = _entries_of(self._feeder, branches)
-        self._pulled_nodes, self._is_pulled = self.among_kept(nodes), nodes != GROUND
+        self._pulled_nodes = self.among_kept(nodes)
+        self._is_pulled = nodes != GROUND
         currents = [self._feeder.currents_of(branch) for branch in branches]
         sizes = np.array([len(rows) for rows in currents], dtype=int)
         levers = len(self.kept) + np.arange(len(branches))
@@ -76,7 +78,8 @@ class StateMap:
 
     def move_to(self, settings: RealArray, voltages: ComplexArray) -> None:
         """Refresh `varying`. The voltages are (periods, kept nodes)."""
-        feeder, admittances = self._feeder, len(self._admittance_entries)
+        feeder = self._feeder
+        admittances = len(self._admittance_entries)
         for t in np.flatnonzero((settings != self._settings).any(axis=0)):
             self.varying[t, :admittances] = feeder.entries_at(settings[:, t])[self._admittance_entries]
             if self._chosen:
@@ -103,7 +106,8 @@ def _branches_of(feeder: Feeder, settings: set[int]) -> list[int]:
 
 def _entries_of(feeder: Feeder, branches: Sequence[int]) -> tuple[IntArray, IntArray]:
     """The row in the state and the node of each entry of these branches' admittance matrices."""
-    rows, nodes = [_NONE], [_NONE]
+    rows = [_NONE]
+    nodes = [_NONE]
     for branch in branches:
         ends = feeder.branches[branch].nodes
         rows.append(feeder.currents_of(branch).repeat(len(ends)))

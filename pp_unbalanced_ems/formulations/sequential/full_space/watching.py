@@ -23,9 +23,12 @@ class Watch:
     """
 
     def __init__(self, feeder: Feeder, limits: LimitSet, lifted: Lifted) -> None:
-        direct, periods = lifted.direct, len(lifted.slack_columns)
-        self._slack_columns, self._quantity_count = lifted.slack_columns, limits.quantities.count
-        self.all_quantities, self.all_families = limits.at[direct, 0], limits.family[direct]
+        direct = lifted.direct
+        periods = len(lifted.slack_columns)
+        self._slack_columns = lifted.slack_columns
+        self._quantity_count = limits.quantities.count
+        self.all_quantities = limits.at[direct, 0]
+        self.all_families = limits.family[direct]
         self._signs = limits.weights[direct, 0] / SLACK_SCALE_PU
         self._uppers = np.ascontiguousarray(limits.upper[direct].T) / SLACK_SCALE_PU  # (periods or 1, limits)
         self._neighbours = _neighbouring_limits(feeder, limits, direct)
@@ -74,7 +77,8 @@ def _neighbouring_limits(feeder: Feeder, limits: LimitSet, chosen: IntArray) -> 
     nodes = feeder.conductor_nodes[ends]
     in_state = np.hstack([nodes[:, (nodes != GROUND).all(axis=0)], len(feeder.nodes) + ends])
 
-    phasors, quantities = limits.quantities.phasors, limits.at[chosen, 0]
+    phasors = limits.quantities.phasors
+    quantities = limits.at[chosen, 0]
     terms = np.diff(phasors.indptr)[quantities]
     kinds = np.unique(
         (2 * limits.family[chosen] + (limits.weights[chosen, 0] > 0)) * 4 + terms.clip(0, 3), return_inverse=True
@@ -101,7 +105,8 @@ def _find_peaks(
     is_peak: BoolArray,
 ) -> float:
     """Marks the (periods, limits) peaks above their family's floor, and returns the worst excess."""
-    excess, worst = np.zeros(len(quantities)), 0.0
+    excess = np.zeros(len(quantities))
+    worst = 0.0
     for t in range(len(values)):
         upper = uppers[t % len(uppers)]
         for k in range(len(quantities)):
