@@ -50,9 +50,9 @@ def _elements(net: Any, result: Result) -> dict[str, pd.DataFrame]:
     tables = {}
     for table in (*CONNECTED, "storage", "gen"):
         index = rest.device.map({f"{table}.{index}": index for index in net[table].index})
-        own = index.notna() & (rest.kind != "grid")
-        tables[table] = _powers(rest[own], table, index[own].astype(int), -sign_of(table))
-        rest = rest[~own]
+        of_table = index.notna() & (rest.kind != "grid")
+        tables[table] = _powers(rest[of_table], table, index[of_table].astype(int), -sign_of(table))
+        rest = rest[~of_table]
     for name, rows in (("grid", rest[rest.kind == "grid"]), ("device", rest[rest.kind != "grid"])):
         tables[name] = _powers(rows, "name", rows.device, 1)
     return tables

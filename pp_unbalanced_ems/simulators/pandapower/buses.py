@@ -44,8 +44,8 @@ class Buses:
         self.ends: dict[str, IntArray] = {}  # (rows, ends), hubs
         self.closed: dict[str, BoolArray] = {}  # (rows, ends)
         for table, columns in ENDS.items():
-            own = np.column_stack([positions(net, table, column) for column in columns])
-            self.ends[table], self.closed[table] = self.hub[own], self._closed_ends(table, own)
+            end_buses = np.column_stack([positions(net, table, column) for column in columns])
+            self.ends[table], self.closed[table] = self.hub[end_buses], self._closed_ends(table, end_buses)
             for pair in ([0, 1], [0, -1], [1, -1]):
                 links.append(self.ends[table][self.closed[table][:, pair].all(axis=1)][:, pair])
 
@@ -73,15 +73,15 @@ class Buses:
     def _working(self, table: str) -> BoolArray:
         return flags(self._net[table], "in_service") & self._in_service[self.of(table)]
 
-    def _closed_ends(self, table: str, own: IntArray) -> BoolArray:
+    def _closed_ends(self, table: str, end_buses: IntArray) -> BoolArray:
         net = self._net
-        closed = self._in_service[own]
+        closed = self._in_service[end_buses]
         if table not in ("line", "trafo3w"):  # only these stay energised up to a bus that is out of service
             closed &= closed.all(axis=1, keepdims=True)
         if table in _SWITCH_KINDS:
             switches = np.flatnonzero((texts(net.switch, "et") == _SWITCH_KINDS[table]) & ~flags(net.switch, "closed"))
             rows = positions(net, "switch", "element", table, switches)
-            at_end = own[rows] == positions(net, "switch", "bus", rows=switches)[:, None]
+            at_end = end_buses[rows] == positions(net, "switch", "bus", rows=switches)[:, None]
             refuse(net, "switch", switches[~at_end.any(axis=1)], f"its bus is at no end of its {table}.")
             closed[rows, at_end.argmax(axis=1)] = False
         return closed & flags(net[table], "in_service")[:, None]

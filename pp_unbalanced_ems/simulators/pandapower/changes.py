@@ -98,9 +98,11 @@ class Changes:
             index=frame.index.append(added.index), columns=frame.columns.union(added.columns, sort=False)
         )
         for column, values in added.assign(**flags).items():
-            own = frame[column] if column in frame else pd.Series([None] * len(frame), dtype=object)
-            dtype = float if values.dtype == float else own.dtype if len(own) or column in frame else values.dtype
-            joined[column] = pd.Series([*own, *values], index=joined.index, dtype=dtype)
+            existing = frame[column] if column in frame else pd.Series([None] * len(frame), dtype=object)
+            dtype = (
+                float if values.dtype == float else existing.dtype if len(existing) or column in frame else values.dtype
+            )
+            joined[column] = pd.Series([*existing, *values], index=joined.index, dtype=dtype)
         net[COMPANIONS] = joined
         self._companion_rows = np.arange(len(frame), len(joined))
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...errors import EmsWarning, InputError
 from .buses import ENDS, Buses
-from .powers import CONNECTED, TABLES, ZIP_COLUMNS, drawn_mva, own_phases, unconnected
+from .powers import CONNECTED, TABLES, ZIP_COLUMNS, drawn_mva, declared_phases, unconnected
 from .series import Values
 from .tables import Net, any_row, flags, named, numbers, positions, refuse, texts, warn
 from .zero_sequence import gaps, unusable_groups
@@ -85,7 +85,7 @@ def require_balance(values: Values, buses: Buses, obstacle: str) -> None:
     net = values.net
     for table in TABLES:
         power = drawn_mva(values, table)
-        unequal = (np.abs(power - power[:, :1]) > 1e-12).any(axis=(1, 2)) | ~own_phases(net, table).all(axis=1)
+        unequal = (np.abs(power - power[:, :1]) > 1e-12).any(axis=(1, 2)) | ~declared_phases(net, table).all(axis=1)
         if any_row(rows := unequal & values.ever_in_service(table) & buses.live[buses.of(table)]):
             raise unbalanced(named(net, table, rows), obstacle)
 

@@ -58,13 +58,13 @@ class FixedElements:
             power = power[self.rows[table]][ports]
             peak = _peak(power)
             varying = (power != power[:, :1]).any(axis=1)
-            own = np.full(len(power), int(table in SCALED))
+            multiplier_rows = np.full(len(power), int(table in SCALED))
             if varying.any():
-                own[varying] = sum(map(len, multipliers)) + np.arange(varying.sum())
+                multiplier_rows[varying] = sum(map(len, multipliers)) + np.arange(varying.sum())
                 p, q = (part(power[varying]) / _nonzero(part(peak[varying]))[:, None] for part in (np.real, np.imag))
                 multipliers.append((p + 1j * q) * multipliers[0][int(table in SCALED)].real)
             powers.append(peak)
-            rows.append(own)
+            rows.append(multiplier_rows)
         return Demand(np.concatenate(powers), np.concatenate(rows), np.vstack(multipliers))
 
     def by_table(self, demand: ComplexArray) -> dict[str, ComplexArray]:

@@ -26,8 +26,8 @@ def drawn_mva(values: Values, table: str) -> ComplexArray:
         ports = [values(f"p_{phase}_mw", table) + 1j * values(f"q_{phase}_mvar", table) for phase in PHASES]
         power = np.stack(np.broadcast_arrays(*ports), axis=1)
     else:
-        power = own_phases(values.net, table)[..., None] * _total_mva(values, table)[:, None]
-        power = power / own_phases(values.net, table).sum(axis=1)[:, None, None]
+        power = declared_phases(values.net, table)[..., None] * _total_mva(values, table)[:, None]
+        power = power / declared_phases(values.net, table).sum(axis=1)[:, None, None]
     scaled = sign_of(table) * power * values("scaling", table, 1)[:, None]
     return np.where(values("in_service", table)[:, None] != 0, scaled, 0)
 
@@ -41,7 +41,7 @@ def _total_mva(values: Values, table: str) -> ComplexArray:
     return values("p_mw", table) + 1j * (0 if table == "gen" else values("q_mvar", table))
 
 
-def own_phases(net: Net, table: str) -> BoolArray:
+def declared_phases(net: Net, table: str) -> BoolArray:
     """The (rows, 3) ports in the column `ems_phases`, which makes a storage single or two-phase; all by default."""
     if "ems_phases" not in net[table]:
         return np.ones((len(net[table]), 3), dtype=bool)
@@ -79,19 +79,19 @@ def connect_in_wye(frame: pd.DataFrame, rows: BoolArray) -> None:
 
 def bus_shares(net: Net, buses: Buses) -> RealArray:
     """The (buses, 4) shares of `ZIP_COLUMNS`. `runpp` applies the mean of a bus's loads to all power on that bus."""
-    own = np.column_stack([numbers(net.load, column, 0) for column in ZIP_COLUMNS]) / 100
+    load_shares = np.column_stack([numbers(net.load, column, 0) for column in ZIP_COLUMNS]) / 100
     shares = np.zeros((len(buses.names), 4))
     working = buses.energised("load")
     hubs = buses.of("load")
-    if not own[working].any():
+    if not load_shares[working].any():
         return shares
-    excess = working & ((own[:, ::2] + own[:, 1::2]) > 1).any(axis=1)
+    excess = working & ((load_shares[:, ::2] + load_shares[:, 1::2]) > 1).any(axis=1)
     refuse(net, "load", excess, "its const_z and const_i shares add up to more than 100 %.")
     for bus in set(net.load.bus):  # of fused buses, the last in this order decides
         if (rows := working & (net.load.bus.to_numpy() == bus)).any():
-            shares[hubs[rows][0]] = own[rows].mean(axis=0)
+            shares[hubs[rows][0]] = load_shares[rows].mean(axis=0)
     for table in TABLES:
-        expected = own if table == "load" else 0.0
+        expected = load_shares if table == "load" else 0.0
         warn(
             net,
             table,

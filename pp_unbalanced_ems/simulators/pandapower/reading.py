@@ -69,8 +69,8 @@ class Reading:
         """By table, the factor that the `loads.scale` of an earlier `apply` has left on each row."""
         factors = {}
         for table in SCALED:
-            applied, own = (numbers(net[table], "scaling", 1) for net in (self.standing, self.net))
-            factors[table] = np.divide(applied, own, out=np.ones(len(own)), where=own != 0)
+            applied, unscaled = (numbers(net[table], "scaling", 1) for net in (self.standing, self.net))
+            factors[table] = np.divide(applied, unscaled, out=np.ones(len(unscaled)), where=unscaled != 0)
         return factors
 
     def held_flows(

@@ -33,8 +33,8 @@ def opened(admittances: ComplexArray, closed: BoolArray) -> ComplexArray:
     admittances = admittances.copy()
     for end in range(closed.shape[1]):
         y = admittances[:, ~closed[:, end]]
-        own = y[..., end, end, None, None]
-        y = y - y[..., :, end, None] * y[..., None, end, :] / np.where(own == 0, 1, own)
+        diagonal = y[..., end, end, None, None]
+        y = y - y[..., :, end, None] * y[..., None, end, :] / np.where(diagonal == 0, 1, diagonal)
         y[..., end, :] = y[..., :, end] = 0
         admittances[:, ~closed[:, end]] = y
     return admittances

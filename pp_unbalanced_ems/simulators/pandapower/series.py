@@ -69,7 +69,9 @@ def split_profiles(profiles: Any) -> tuple[dict[tuple[str, str], Any], Any]:
         keys = profiles.columns.droplevel(-1).unique()
         if all(_parts(key)[0] in _VARIABLE for key in keys):
             profiles = {key: profiles.loc[:, profiles.columns.droplevel(-1).isin([key])] for key in keys}
-            profiles = {key: own.set_axis(own.columns.get_level_values(-1), axis=1) for key, own in profiles.items()}
+            profiles = {
+                key: frame.set_axis(frame.columns.get_level_values(-1), axis=1) for key, frame in profiles.items()
+            }
     if not isinstance(profiles, Mapping):
         return {}, profiles
     by_element: dict[Any, Any] = {}

@@ -72,10 +72,10 @@ class Pandapower(Simulator):
                 if len(placed.pairs) != 3 or placed.device.phase_power == "free":
                     raise checks.unbalanced(placed.device.title, reading.obstacle)
         owners = texts(reading.standing[COMPANIONS], OWNER)
-        own_rows = [
+        fixed_rows = [
             f"{table}.{index}" for table, rows in reading.fixed.rows.items() for index in reading.net[table].index[rows]
         ]
-        known = ["", *own_rows, *(placed.element or placed.device.name for placed in devices)]
+        known = ["", *fixed_rows, *(placed.element or placed.device.name for placed in devices)]
         reason = "it is the setpoint of a device that this study does not have. It is left out, and apply removes it."
         warn(reading.standing, COMPANIONS, ~np.isin(owners, known), reason)
 
@@ -98,7 +98,7 @@ class Pandapower(Simulator):
     def profiles(self, given: Profiles | None, step_minutes: float | None) -> Profiles:
         steps = self.reading.values.steps
         if given is None:
-            given = _own_grid(steps, step_minutes)
+            given = _periods_of_series(steps, step_minutes)
         chosen = self._steps_of(given)
         return given.with_columns({name: Column(values[chosen]) for name, values in self.reading.units.columns.items()})
 
@@ -189,7 +189,7 @@ class Pandapower(Simulator):
         if isinstance(steps, pd.DatetimeIndex) and profiles.times is not None:
             if (steps.tz is None) != (profiles.times.tz is None):
                 raise InputError("Give both the elements' profiles and the study's a time zone, or neither.")
-            step = _own_step(steps) or profiles.step_minutes
+            step = _step_minutes_of(steps) or profiles.step_minutes
             times = profiles.times
             if step < profiles.step_minutes:
                 raise InputError(
@@ -212,14 +212,14 @@ class Pandapower(Simulator):
         return slice(None)
 
 
-def _own_step(steps: pd.DatetimeIndex) -> float | None:
+def _step_minutes_of(steps: pd.DatetimeIndex) -> float | None:
     minutes = set(((steps[1:] - steps[:-1]) / pd.Timedelta(minutes=1)).tolist())
     if len(minutes) > 1 or min(minutes, default=1) <= 0:
         raise InputError("The times of the elements' profiles must rise in equal steps. Resample them.")
     return minutes.pop() if minutes else None
 
 
-def _own_grid(steps: pd.Index | None, step_minutes: float | None) -> Profiles:
+def _periods_of_series(steps: pd.Index | None, step_minutes: float | None) -> Profiles:
     """The periods of a study whose only time series are the net's."""
     if steps is None:
         return Profiles(1, step_minutes or 60)
@@ -228,9 +228,11 @@ def _own_grid(steps: pd.Index | None, step_minutes: float | None) -> Profiles:
             message = f"The {len(steps)} steps of the elements' profiles are taken as hours. Set step_minutes to say."
             warnings.warn(message, EmsWarning, stacklevel=2)
         return Profiles(len(steps), step_minutes or 60)
-    own = _own_step(steps) or step_minutes or 60
-    step = step_minutes or own
-    times = pd.date_range(steps[0], periods=max(int(len(steps) * own / step), 1), freq=pd.Timedelta(minutes=step))
+    series_minutes = _step_minutes_of(steps) or step_minutes or 60
+    step = step_minutes or series_minutes
+    times = pd.date_range(
+        steps[0], periods=max(int(len(steps) * series_minutes / step), 1), freq=pd.Timedelta(minutes=step)
+    )
     return Profiles(len(times), step, times=times)
 
 

@@ -13,7 +13,7 @@ from .branches import Branches
 from .buses import Buses, ports_of
 from .costs import Costs
 from .devices import NetStorage, Unit
-from .powers import CONNECTED, TABLES, controllable, drawn_mva, in_delta, own_phases, sign_of
+from .powers import CONNECTED, TABLES, controllable, drawn_mva, in_delta, declared_phases, sign_of
 from .series import BOUNDS, POWER_COLUMNS, Values
 from .sources import NO_LIMIT_PU, free_sources, voltage_range
 from .tables import flags, numbers, refuse, warn
@@ -83,7 +83,7 @@ class Units:
 
     def _phases(self, table: str, chosen: BoolArray, ports_kva: ComplexArray) -> BoolArray:
         """The (rows, 3) ports that each element uses."""
-        phases = own_phases(self._net, table)
+        phases = declared_phases(self._net, table)
         if table.startswith("asymmetric"):
             rated = np.column_stack([flags(self._net[table], f"sn_{phase}_mva") for phase in "abc"])
             used = ports_kva.any(axis=2) | rated

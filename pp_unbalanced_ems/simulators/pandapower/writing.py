@@ -48,8 +48,8 @@ def changes_for(reading: Reading, values: Values, schedule: Schedule, periods: s
         parts = _by_connection(reading, scheduled, periods, voltages_pu)
         if placed.element in reading.units.rows:
             table, row = reading.units.rows[placed.element]
-            own = (int(reading.buses.of(table)[row]), bool(in_delta(reading.net, table)[row]))
-            by_table[table][row] = -parts.pop(own, np.zeros((3, voltages_pu.shape[1]), dtype=complex))
+            connection = (int(reading.buses.of(table)[row]), bool(in_delta(reading.net, table)[row]))
+            by_table[table][row] = -parts.pop(connection, np.zeros((3, voltages_pu.shape[1]), dtype=complex))
         for (hub, delta), mva in parts.items():
             owner = placed.element or placed.device.name
             changes.companions.append(Companion(owner, reading.net.bus.index[hub], delta, mva))
