@@ -33,7 +33,7 @@ def check_folder(folder: Path) -> None:
 def check_folder_for_table(folder: Path, name: str) -> None:
     """A command that writes one table may replace that table, but not a whole run."""
     check_folder(folder)
-    if others := [own for own in _earlier_files(folder) if own not in (SUMMARY, name)]:
+    if others := [earlier for earlier in _earlier_files(folder) if earlier not in (SUMMARY, name)]:
         raise InputError(f'"{folder}" holds another command\'s results ({some_of(others)}). Choose another folder.')
 
 
@@ -101,7 +101,9 @@ def _swap_in(folder: Path, staging: Path, files: Mapping[str, Content], remove: 
             target.replace(source)
         raise
     finally:
-        for inner in sorted({own for name in (*files, *leaving) for own in Path(name).parents[:-1]}, reverse=True):
+        for inner in sorted(
+            {parent for name in (*files, *leaving) for parent in Path(name).parents[:-1]}, reverse=True
+        ):
             with suppress(OSError):
                 (folder / inner).rmdir()  # if it is empty
 
@@ -134,8 +136,8 @@ def _status(folder: Path) -> object:
 def _is_inside(folder: Path, name: str) -> bool:
     """Directly, or in a scenario's own folder."""
     inner, _, file = name.rpartition("/")
-    own = inner.startswith("scenario-") and Path(inner).name == inner and not (folder / inner).is_symlink()
-    return Path(file).name == file and (name == file or own)
+    in_scenario = inner.startswith("scenario-") and Path(inner).name == inner and not (folder / inner).is_symlink()
+    return Path(file).name == file and (name == file or in_scenario)
 
 
 def _holds(path: Path, content: Content | None) -> bool:

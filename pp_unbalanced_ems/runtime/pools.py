@@ -89,11 +89,11 @@ class DaskPool:
             from distributed import Client
         except ImportError:
             raise InputError('A scheduler needs Dask. Install it with pip install "pp-unbalanced-ems[dask]".') from None
-        self._own = not isinstance(scheduler, Client)
-        if self._own and (not isinstance(scheduler, str) or not scheduler.strip()):
+        self._made_client = not isinstance(scheduler, Client)
+        if self._made_client and (not isinstance(scheduler, str) or not scheduler.strip()):
             raise InputError(f'scheduler must be an address such as "tcp://host:8786", or a Client, not {scheduler!r}.')
         try:
-            self._client = Client(scheduler, set_as_default=False) if self._own else scheduler
+            self._client = Client(scheduler, set_as_default=False) if self._made_client else scheduler
         except (OSError, ValueError) as error:
             raise InputError(f'Cannot reach the Dask scheduler "{scheduler}": {error}. Check its address.') from None
         self._address = self._client.scheduler.address
@@ -133,7 +133,7 @@ class DaskPool:
         return False
 
     def close(self, abort: bool) -> None:
-        if self._own:
+        if self._made_client:
             self._client.close()
 
     def _check_connection(self) -> None:

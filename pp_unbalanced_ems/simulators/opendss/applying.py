@@ -9,7 +9,7 @@ from .circuit import Circuit
 from .engine import Engine, ask, element_names, objects, reason_of, run
 from .objects import OwnDevices
 from .preparation import in_service, moving_switches
-from .record import ADDED, MODE, OPENED, Record, added, current_values, own_mode, read_record, storing, undoing
+from .record import ADDED, MODE, OPENED, Record, added, current_values, read_record, storing, undoing, users_mode
 from .syntax import OPTIONS, Value, command
 from .units import UNIT_CLASSES
 from .writer import Writer
@@ -18,11 +18,11 @@ _TOLERANCE_PU = 1e-7  # OpenDSS's default, 1e-4, would blur the comparison with 
 _ITERATIONS = 100
 
 
-def apply_period(engine: Engine, circuit: Circuit, own: OwnDevices, schedule: Schedule, period: int) -> None:
+def apply_period(engine: Engine, circuit: Circuit, devices: OwnDevices, schedule: Schedule, period: int) -> None:
     present = set(element_names(engine))
     earlier = read_record(engine)
     _check_target(engine, circuit, present, earlier)
-    writer = Writer(circuit, own, schedule, present - added(earlier))
+    writer = Writer(circuit, devices, schedule, present - added(earlier))
     solution = engine.ActiveCircuit.Solution
     setup = writer.setup(present)
     settings = writer.settings(schedule.settings[:, period])
@@ -40,7 +40,7 @@ def apply_period(engine: Engine, circuit: Circuit, own: OwnDevices, schedule: Sc
     edited = {OPTIONS: [*writer.options, *accuracy, "loadmult"], **writer.overwritten()}
     edited |= {name: ["enabled"] for name in writer.islands.blocked(period)}
     before = current_values(engine, edited | {name: ["kw", "kvar"] for name in edited_loads})
-    mode_before = own_mode(engine, earlier)
+    mode_before = users_mode(engine, earlier)
     mode = [] if ask(engine, OPTIONS, "mode") == "Snap" else ["set mode=snapshot"]
     switches = moving_switches(engine, sorted(present))
     ours = (

@@ -35,8 +35,10 @@ class Numbering:
     def __init__(self, engine: Engine, nodes: Nodes) -> None:
         self._engine = engine
         self._nodes = nodes
-        own = {name: k for k, name in enumerate(node_names(nodes))}
-        self._by_reference = np.array([GROUND, *(own[name.lower()] for name in engine.ActiveCircuit.YNodeOrder)])
+        index_by_name = {name: k for k, name in enumerate(node_names(nodes))}
+        self._by_reference = np.array(
+            [GROUND, *(index_by_name[name.lower()] for name in engine.ActiveCircuit.YNodeOrder)]
+        )
         self._base_volts = np.append(nodes.base_volts, 0.0)
 
     def nodes_of(self, element: Any) -> IntArray:
@@ -224,7 +226,7 @@ def read_banks(
             if not opened.any() or opened[0].all():
                 states[k] = [state * (not opened.any()) for state in numbers_in(ask(engine, branch.name, "states"))]
     samples: dict[int, list[ComplexArray]] = {k: [] for k in states}
-    for steps in range(max((len(own) + 1 for own in states.values()), default=0)):
+    for steps in range(max((len(bank_states) + 1 for bank_states in states.values()), default=0)):
         left = [k for k in states if steps <= len(states[k])]
         run(engine, [line for k in left for line in switching(branches[k].name, states[k], steps)])
         build_matrix(engine)

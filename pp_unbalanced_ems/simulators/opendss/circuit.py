@@ -53,7 +53,7 @@ def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -
         raise InputError(f'OpenDSS finds no base voltage for bus {bus}. Add "setkvbase bus={bus} kvll=...".')
     stand_ins = unmodelled(engine, names)
     branches = read_branches(engine, numbering, names, stand_ins) + links
-    if not any(own.kind == "grid" and (own.norton is None or own.norton.any()) for own in branches):
+    if not any(branch.kind == "grid" and (branch.norton is None or branch.norton.any()) for branch in branches):
         raise InputError(
             "The circuit has no Vsource that gives a voltage. Check that one is enabled and closed, that its pu is "
             f"not 0, and that its frequency is the circuit's {engine.ActiveCircuit.Solution.Frequency:g} Hz."
@@ -64,7 +64,9 @@ def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -
     feeder = Feeder(nodes, branches, LoadSet(load_branches), taps, banks)
 
     dead = np.append(~feeder.live, False)
-    if alone := [own.name for own in branches if own.norton is not None and (dead[own.nodes] * own.norton).any()]:
+    if alone := [
+        branch.name for branch in branches if branch.norton is not None and (dead[branch.nodes] * branch.norton).any()
+    ]:
         raise InputError(f"{some_of(alone)} drives a section that no Vsource reaches. Disable it, or add a Vsource.")
 
     controls = Controls()

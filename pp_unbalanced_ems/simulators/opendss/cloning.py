@@ -70,9 +70,9 @@ def saved(engine: Engine) -> str:
             return command(name, {}, "new") if kind == "spectrum" else match[0]
         if kind not in tables:
             tables[kind] = objects(engine, kind)
-        own = {key: tables[kind][name][key] for key in _ARRAYS[kind]}
+        properties = {key: tables[kind][name][key] for key in _ARRAYS[kind]}
         values: dict[str, Value] = {
-            key: "yes" if value is True else value for key, value in own.items() if value not in (None, False)
+            key: "yes" if value is True else value for key, value in properties.items() if value not in (None, False)
         }
         points = max((len(value) for value in values.values() if isinstance(value, list)), default=0)
         return command(name, {"npts": points, **values}, "new")
@@ -141,8 +141,8 @@ def _differing(original: Engine, copy: Engine, names: list[str]) -> list[str]:
     build_matrix(copy)
     differing = []
     for name in names:
-        own, copied = (phasors(activate(engine, name).Yprim) for engine in (original, copy))
-        if own.shape != copied.shape or np.abs(own - copied).max() > 1e-8 * np.abs(own).max() + 1e-11:
+        held, copied = (phasors(activate(engine, name).Yprim) for engine in (original, copy))
+        if held.shape != copied.shape or np.abs(held - copied).max() > 1e-8 * np.abs(held).max() + 1e-11:
             differing.append(name)
     return differing
 

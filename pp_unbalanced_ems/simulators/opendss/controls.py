@@ -31,9 +31,11 @@ _WAY_OUT = 'Disable it, or set regulators = "fixed".'
 def read_controls(engine: Engine, feeder: Feeder) -> Controls:
     """Raises `InputError` for a control that cannot be followed."""
     reader = _Reader(engine, feeder)
-    regulators = [reader.regulator(name, own) for name, own in enabled(engine, "regcontrol").items()]
+    regulators = [reader.regulator(name, control) for name, control in enabled(engine, "regcontrol").items()]
     typed = objects(engine, "capcontrol", typed_only=True)
-    capacitors = [reader.capacitor(name, own, typed[name]) for name, own in enabled(engine, "capcontrol").items()]
+    capacitors = [
+        reader.capacitor(name, control, typed[name]) for name, control in enabled(engine, "capcontrol").items()
+    ]
     return Controls(
         reader.sensors,
         reader.nominal,
@@ -53,8 +55,8 @@ class _Terminal:
         self.nodes: list[int] = feeder.conductor_nodes[self.conductors].tolist()
 
     def amps(self, conductor: int, factor: complex) -> Terms:
-        own = int(self.conductors[conductor])
-        return [(len(self._feeder.nodes) + own, factor * self._feeder.base_amps[own])]
+        place = int(self.conductors[conductor])
+        return [(len(self._feeder.nodes) + place, factor * self._feeder.base_amps[place])]
 
 
 class _Reader:
@@ -65,65 +67,65 @@ class _Reader:
         self.sensors: list[Quantity] = []
         self.nominal: list[float] = []
 
-    def regulator(self, name: str, own: Properties) -> Regulator | None:
-        transformer = f"transformer.{own['transformer']}"
-        if f"autotrans.{own['transformer']}" in self._branches and own["maxtapchange"]:
+    def regulator(self, name: str, control: Properties) -> Regulator | None:
+        transformer = f"transformer.{control['transformer']}"
+        if f"autotrans.{control['transformer']}" in self._branches and control["maxtapchange"]:
             raise InputError(f"{name}: the control of an AutoTrans cannot be modelled. {_WAY_OUT}")
-        if transformer not in self._branches or not own["maxtapchange"]:
+        if transformer not in self._branches or not control["maxtapchange"]:
             return None
         index = self._branches[transformer]
-        winding = own["winding"]
+        winding = control["winding"]
         taps = self._feeder.taps
-        setting = next(k for k, tap in enumerate(taps) if (tap.branch, tap.winding) == (index, own["tapwinding"]))
+        setting = next(k for k, tap in enumerate(taps) if (tap.branch, tap.winding) == (index, control["tapwinding"]))
         if not taps[setting].step_pu > 0:
             return None
         terminal = _Terminal(self._feeder, index, winding)
         count = terminal.size - 1
         winding_volts, delta, turn = self._winding(terminal.branch, winding)
-        phases, pick = _phases(own["ptphase"], count)
+        phases, pick = _phases(control["ptphase"], count)
 
         def volts(nodes: Sequence[int], phase: int, ratio: float, star: int) -> Terms:
             other = nodes[(phase + turn) % count if count > 2 else (phase + turn) % (count + 1)] if delta else star
             return self._volts(nodes[phase], other, ratio)
 
-        local = [volts(terminal.nodes, phase, own["ptratio"], terminal.nodes[-1]) for phase in phases]
+        local = [volts(terminal.nodes, phase, control["ptratio"], terminal.nodes[-1]) for phase in phases]
         sensed = local
-        if own["bus"]:
-            remote = self._remote(name, own["bus"], count, delta)
-            sensed = [volts(remote, phase, own["remoteptratio"], GROUND) for phase in phases]
-        voltages = self._magnitudes(sensed, own["vreg"])
-        currents = self._magnitudes([terminal.amps(phase, 1 / own["ctprim"]) for phase in phases], 1.0)
-        compensates = not own["bus"] and (own["r"] or own["x"] or own["ldc_z"] > 0)
+        if control["bus"]:
+            remote = self._remote(name, control["bus"], count, delta)
+            sensed = [volts(remote, phase, control["remoteptratio"], GROUND) for phase in phases]
+        voltages = self._magnitudes(sensed, control["vreg"])
+        currents = self._magnitudes([terminal.amps(phase, 1 / control["ctprim"]) for phase in phases], 1.0)
+        compensates = not control["bus"] and (control["r"] or control["x"] or control["ldc_z"] > 0)
 
         def band(prefix: str, drop_ohms: float) -> Band:
-            aim = (own[f"{prefix}vreg"], own[f"{prefix}band"])
-            ohms = complex(own[f"{prefix}r"], own[f"{prefix}x"])
-            if not compensates or own["ldc_z"]:
+            aim = (control[f"{prefix}vreg"], control[f"{prefix}band"])
+            ohms = complex(control[f"{prefix}r"], control[f"{prefix}x"])
+            if not compensates or control["ldc_z"]:
                 return Band(*aim, voltages, drop_ohms if compensates else 0.0)
-            drops = [terminal.amps(phase, ohms / own["ctprim"]) for phase in phases]
+            drops = [terminal.amps(phase, ohms / control["ctprim"]) for phase in phases]
             return Band(*aim, self._magnitudes([v + i for v, i in zip(sensed, drops, strict=True)], aim[0]))
 
         reversal = limit = None
-        if (own["reversible"] or own["cogen"]) and not own["bus"]:
-            power = self._add(Power(terminal.conductors, -BASE_KVA), max(abs(own["revthreshold"]), 100.0))
-            timing = (own["revthreshold"], own["revdelay"])
-            reversal = Reversal(band("rev", own["rev_z"]), power, *timing, own["cogen"], own["revneutral"])
-        if own["vlimit"] > 0:
-            first = [volts(terminal.nodes, 0, own["ptratio"], terminal.nodes[-1])]
-            limit = (self._magnitudes(first, own["vlimit"]) if own["bus"] else voltages, own["vlimit"])
+        if (control["reversible"] or control["cogen"]) and not control["bus"]:
+            power = self._add(Power(terminal.conductors, -BASE_KVA), max(abs(control["revthreshold"]), 100.0))
+            timing = (control["revthreshold"], control["revdelay"])
+            reversal = Reversal(band("rev", control["rev_z"]), power, *timing, control["cogen"], control["revneutral"])
+        if control["vlimit"] > 0:
+            first = [volts(terminal.nodes, 0, control["ptratio"], terminal.nodes[-1])]
+            limit = (self._magnitudes(first, control["vlimit"]) if control["bus"] else voltages, control["vlimit"])
         return Regulator(
             name=name,
             setting=setting,
             tap=taps[setting],
-            band=band("", own["ldc_z"]),
+            band=band("", control["ldc_z"]),
             voltages=voltages,
             currents=currents,
             pick=pick,
-            volts_per_pu=winding_volts / own["ptratio"],
-            raises_voltage=own["tapwinding"] == winding,
-            max_steps=own["maxtapchange"],
-            delay_s=own["delay"],
-            inverse_time=own["inversetime"],
+            volts_per_pu=winding_volts / control["ptratio"],
+            raises_voltage=control["tapwinding"] == winding,
+            max_steps=control["maxtapchange"],
+            delay_s=control["delay"],
+            inverse_time=control["inversetime"],
             limit=limit,
             reversal=reversal,
         )
@@ -146,36 +148,36 @@ class _Reader:
             raise InputError(f'{name}: no source reaches the bus "{bus}" that it regulates. {_WAY_OUT}')
         return [present[number] for number in numbers]
 
-    def capacitor(self, name: str, own: Properties, typed: Properties) -> CapacitorControl | None:
-        capacitor = f"capacitor.{own['capacitor']}"
+    def capacitor(self, name: str, control: Properties, typed: Properties) -> CapacitorControl | None:
+        capacitor = f"capacitor.{control['capacitor']}"
         feeder = self._feeder
         if capacitor not in self._branches:
             return None
         banks = {bank.branch: k for k, bank in enumerate(feeder.capacitors)}
         if self._branches[capacitor] not in banks:
             raise InputError(f"{name}: some phases of {capacitor} are open and some closed. {_WAY_OUT}")
-        if own["type"] not in _KINDS:
-            raise InputError(f"{name}: type={own['type']} cannot be modelled. {_WAY_OUT}")
-        kind = _KINDS[own["type"]]
+        if control["type"] not in _KINDS:
+            raise InputError(f"{name}: type={control['type']} cannot be modelled. {_WAY_OUT}")
+        kind = _KINDS[control["type"]]
         k = banks[self._branches[capacitor]]
         count = activate(self._engine, capacitor).NumPhases
         delta = ask(self._engine, capacitor, "conn") == "delta"
-        watched = capacitor if kind == "time" else (own["element"] or "").lower()
+        watched = capacitor if kind == "time" else (control["element"] or "").lower()
         if watched not in self._branches:
             raise InputError(f"{name}: it watches {watched}, which is no line or transformer in service. {_WAY_OUT}")
-        terminal = _Terminal(feeder, self._branches[watched], 1 if kind == "time" else own["terminal"])
+        terminal = _Terminal(feeder, self._branches[watched], 1 if kind == "time" else control["terminal"])
         watched_phases = activate(self._engine, watched).NumPhases
 
         def volts(nodes: list[int]) -> tuple[tuple[int, ...], str]:
-            phases, pick = _phases(own["ptphase"], watched_phases if own["ptphase"] in _PICKS else count)
+            phases, pick = _phases(control["ptphase"], watched_phases if control["ptphase"] in _PICKS else count)
             nodes = [*nodes, *[GROUND] * count]
-            between = delta and own["ptphase"] not in _PICKS
+            between = delta and control["ptphase"] not in _PICKS
             others = [nodes[(phase + 1) % count] if between else GROUND for phase in phases]
-            terms = [self._volts(nodes[a], b, own["ptratio"]) for a, b in zip(phases, others, strict=True)]
+            terms = [self._volts(nodes[a], b, control["ptratio"]) for a, b in zip(phases, others, strict=True)]
             return self._magnitudes(terms, 120.0), pick
 
-        on = own["onsetting"]
-        off = own["offsetting"]
+        on = control["onsetting"]
+        off = control["offsetting"]
         pick = "mean"
         sensors: tuple[int, ...] = ()
         total_kvar = sum(numbers_in(ask(self._engine, capacitor, "kvar")))
@@ -183,10 +185,10 @@ class _Reader:
         if kind == "voltage":
             sensors, pick = volts(terminal.nodes)
         elif kind == "current":
-            phases, pick = _phases(own["ctphase"], count)
+            phases, pick = _phases(control["ctphase"], count)
             # OpenDSS reads a single phase's current at the first terminal, whichever it is told to watch.
-            at = terminal if own["ctphase"] in _PICKS else _Terminal(feeder, self._branches[watched], 1)
-            terms = [at.amps(min(phase, at.size - 1), 1 / own["ctratio"]) for phase in phases]
+            at = terminal if control["ctphase"] in _PICKS else _Terminal(feeder, self._branches[watched], 1)
+            terms = [at.amps(min(phase, at.size - 1), 1 / control["ctratio"]) for phase in phases]
             sensors = self._magnitudes(terms, max(abs(on), 1e-3))
         elif kind != "time":
             weights = (BASE_KVA, -1j * BASE_KVA) if kind == "power_factor" else (-1j * BASE_KVA,)
@@ -196,9 +198,9 @@ class _Reader:
             off = typed.get("offsetting", -0.95)
             on, off = (value if value >= 0 else 2 + value for value in (on, off))
         override = None
-        if own["voltoverride"] and kind != "voltage":
-            remote = list(feeder.nodes.by_bus.get(own["vbus"].lower().partition(".")[0], {}).values())
-            override = (*volts(remote or terminal.nodes), own["vmin"], own["vmax"])
+        if control["voltoverride"] and kind != "voltage":
+            remote = list(feeder.nodes.by_bus.get(control["vbus"].lower().partition(".")[0], {}).values())
+            override = (*volts(remote or terminal.nodes), control["vmin"], control["vmax"])
         return CapacitorControl(
             name=name,
             setting=len(feeder.taps) + k,
@@ -208,10 +210,10 @@ class _Reader:
             pick=pick,
             on=on,
             off=off,
-            on_delay_s=own["delay"],
-            off_delay_s=own["delayoff"],
-            dead_time_s=own["deadtime"],
-            least_kvar=(total_kvar * own["pctminkvar"] / 100, total_kvar / steps / 2),
+            on_delay_s=control["delay"],
+            off_delay_s=control["delayoff"],
+            dead_time_s=control["deadtime"],
+            least_kvar=(total_kvar * control["pctminkvar"] / 100, total_kvar / steps / 2),
             override=override,
         )
 
@@ -220,7 +222,7 @@ class _Reader:
         return [(at, sign * base_volts[at] / ratio) for at, sign in ((node, 1), (other, -1)) if at != GROUND]
 
     def _magnitudes(self, phases: list[Terms], nominal: float) -> tuple[int, ...]:
-        return tuple(self._add(Magnitude([at for at, _ in own], [w for _, w in own]), nominal) for own in phases)
+        return tuple(self._add(Magnitude([at for at, _ in terms], [w for _, w in terms]), nominal) for terms in phases)
 
     def _add(self, sensor: Quantity, nominal: float) -> int:
         self.sensors.append(sensor)

@@ -53,8 +53,8 @@ class NativeFlow:
             if (k := index.pop(name.lower(), None)) is not None:
                 self._places[feeder.first_conductor[k] : feeder.first_conductor[k + 1]] = np.arange(end - size, end)
                 if name.startswith("AutoTrans."):  # past its phases, OpenDSS reports a winding's current instead
-                    own = self._places[feeder.first_conductor[k] : feeder.first_conductor[k + 1]]
-                    own.reshape(feeder.branches[k].terminals, 2, -1)[:, 1] = -1
+                    places = self._places[feeder.first_conductor[k] : feeder.first_conductor[k + 1]]
+                    places.reshape(feeder.branches[k].terminals, 2, -1)[:, 1] = -1
         self._delivers = bool((self._places >= 0).any())
         self._others = [k for name, k in index.items() if not name.startswith("load.")]
         self._sources = self.handles([branch.name for branch in feeder.branches if branch.kind == "grid"])
@@ -156,8 +156,8 @@ class NativeFlow:
         delivered = np.abs(phasors(self._circuit.PDElements.AllCurrents)) if self._delivers else np.zeros(0)
         amps = np.append(delivered, np.nan)[self._places]
         for k in self._others:
-            own = phasors(activate(self._engine, feeder.branches[k].name).Currents)
-            amps[feeder.first_conductor[k] : feeder.first_conductor[k + 1]] = np.abs(own)
+            currents = phasors(activate(self._engine, feeder.branches[k].name).Currents)
+            amps[feeder.first_conductor[k] : feeder.first_conductor[k + 1]] = np.abs(currents)
         return amps / feeder.base_amps
 
     def settings(self) -> RealArray:

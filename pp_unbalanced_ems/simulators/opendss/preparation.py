@@ -137,5 +137,7 @@ def _rated_kv(engine: Engine, names: list[str]) -> list[float]:
             polyphase += ratings
         else:
             ends = element.NodeOrder.reshape(len(ratings), -1).tolist()
-            single += [kv * (math.sqrt(3) if {0, 4} & set(own) else 1) for kv, own in zip(ratings, ends, strict=True)]
+            single += [
+                kv * (math.sqrt(3) if {0, 4} & set(nodes) else 1) for kv, nodes in zip(ratings, ends, strict=True)
+            ]
     return polyphase + single

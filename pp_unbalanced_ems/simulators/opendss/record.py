@@ -45,7 +45,7 @@ def storing(engine: Engine, record: Record) -> str:
     return command(_CURVE, {"npts": len(words), "xarray": list(range(len(words))), "yarray": words}, verb)
 
 
-def own_mode(engine: Engine, record: Record) -> str:
+def users_mode(engine: Engine, record: Record) -> str:
     mode = ask(engine, OPTIONS, "mode")
     return record[MODE][MODE][0] if mode == "Snap" and MODE in record else mode
 
@@ -66,24 +66,24 @@ def undoing(engine: Engine, record: Record, present: set[str]) -> list[str]:
         if OPENED in values:
             commands += [switching(element, map(int, place.split(".")), "close") for place in values[OPENED]]
             continue
-        own = {key: old for key, (old, new) in values.items() if ask(engine, element, key) == new}
-        if "kw" in values and "kvar" in own and "kw" not in own and element.startswith("load."):
-            del own["kvar"]  # OpenDSS derived it anew from the user's kW
-        if own and element.startswith("storage."):
-            own["%stored"] = ask(engine, element, "%stored")  # a new capacity would fill it
-        if own:
-            commands.append(command(element, own))
+        restored = {key: old for key, (old, new) in values.items() if ask(engine, element, key) == new}
+        if "kw" in values and "kvar" in restored and "kw" not in restored and element.startswith("load."):
+            del restored["kvar"]  # OpenDSS derived it anew from the user's kW
+        if restored and element.startswith("storage."):
+            restored["%stored"] = ask(engine, element, "%stored")  # a new capacity would fill it
+        if restored:
+            commands.append(command(element, restored))
     return commands
 
 
 def current_values(engine: Engine, edited: Mapping[str, Iterable[str]]) -> dict[str, dict[str, str]]:
     """The present values of the properties about to be edited, in the terms in which the user gave them."""
     kinds = {element.partition(".")[0] for element in edited if element != OPTIONS}
-    typed = {name: own for kind in kinds for name, own in objects(engine, kind, typed_only=True).items()}
+    typed = {name: properties for kind in kinds for name, properties in objects(engine, kind, typed_only=True).items()}
     values = {}
     for element, keys in edited.items():
-        own = typed.get(element, {})
-        names = ["pf" if key == "kvar" and "kvar" not in own else key for key in keys]
-        names += [key for key in ("maxkvar", "minkvar") if key in own]  # a generator derives them from its kvar
+        given = typed.get(element, {})
+        names = ["pf" if key == "kvar" and "kvar" not in given else key for key in keys]
+        names += [key for key in ("maxkvar", "minkvar") if key in given]  # a generator derives them from its kvar
         values[element] = {key: ask(engine, element, key) for key in names}
     return values

@@ -59,7 +59,7 @@ class Shapes:
                 given = len(reactive) == len(active) and (len(reactive) > 1 or reactive[0] != 0)
                 values = active + 1j * (reactive if given else active * (not actual))
                 self.by_name[name] = Shape(values, interval_hours, None if interval_hours > 0 else hours, actual)
-        present = [kind for kind in ("daily", "yearly", "duty") if any(kind in own for own in assigned)]
+        present = [kind for kind in ("daily", "yearly", "duty") if any(kind in shapes for shapes in assigned)]
         self.kind = next((kind for kind in present if mode.lower().startswith(kind)), (*present, "daily")[0])
 
     def chosen(self, assigned: Mapping[str, str], kind: str = "loadshape") -> str | None:
@@ -85,8 +85,15 @@ class Shapes:
 
 def _tables(engine: Engine) -> Iterator[tuple[str, RealArray, RealArray, float, RealArray, bool]]:
     """Each shape's name, P and Q values, interval, hours, and whether it is in kW."""
-    for own in engine.ActiveCircuit.LoadShapes:
-        yield f"loadshape.{own.Name}", own.Pmult[: own.Npts], own.Qmult, own.HrInterval, own.TimeArray, own.UseActual
+    for shape in engine.ActiveCircuit.LoadShapes:
+        yield (
+            f"loadshape.{shape.Name}",
+            shape.Pmult[: shape.Npts],
+            shape.Qmult,
+            shape.HrInterval,
+            shape.TimeArray,
+            shape.UseActual,
+        )
     for kind, key in (("priceshape", "price"), ("tshape", "temp")):
         for name, shape in objects(engine, kind).items():
             values, hours = (np.array(shape[part] or [], dtype=float) for part in (key, "hour"))

@@ -38,7 +38,7 @@ from .engine import (
 from .native import MAX_ITERATIONS
 from .objects import OwnDevices
 from .preparation import by_class, prepare
-from .record import own_mode, read_record, undoing
+from .record import read_record, undoing, users_mode
 from .replay import replay
 from .script import Script
 from .shapes import demand_over_time, warn_of_unscaled
@@ -65,7 +65,7 @@ class OpenDSS(Simulator):
             if original is not None:
                 script = script.then(align(original, engine))
             record = read_record(engine)
-            mode = own_mode(original or engine, record)
+            mode = users_mode(original or engine, record)
             self._script = script  # gives the user's circuit
             self._preparation = prepare(engine)
             self._undoing = undoing(engine, record, set(element_names(engine)))
@@ -94,11 +94,11 @@ class OpenDSS(Simulator):
             raise InputError(self._circuit.study_fault)
         return [
             Placed(device, check_pairs(self.feeder, unit.pairs, element), element)
-            for element, (unit, device) in self._own.items()
+            for element, (unit, device) in self._devices.items()
         ]
 
     @cached_property
-    def _own(self) -> OwnDevices:
+    def _devices(self) -> OwnDevices:
         live = fed_nodes(self.feeder)
         circuit = self._circuit
         reached = [unit for unit in circuit.units if live[unit.pairs].all()]
@@ -132,7 +132,7 @@ class OpenDSS(Simulator):
     def _shaped_loads(self) -> dict[str, str]:
         shapes = self._circuit.shapes
         loads = self._circuit.loads.loads
-        return {own.name: name for own in loads if own.status != "fixed" and (name := shapes.chosen(own.shapes))}
+        return {load.name: name for load in loads if load.status != "fixed" and (name := shapes.chosen(load.shapes))}
 
     def demand(self, profiles: Profiles, scale: RealArray | None, profiles_given: bool) -> Demand:
         circuit = self._circuit
@@ -162,7 +162,7 @@ class OpenDSS(Simulator):
 
     def _writer(self, schedule: Schedule) -> tuple[Writer, list[str]]:
         """For a run of periods on a copy of the circuit: the writer, and what has to precede the first period."""
-        writer = Writer(self._circuit, self._own, schedule, set(self._circuit.names))
+        writer = Writer(self._circuit, self._devices, schedule, set(self._circuit.names))
         holding = by_class("disable", self._circuit.protection)
         return writer, [*self._preparation, *self._undoing, *holding, *writer.setup(self._circuit.names)]
 
@@ -175,13 +175,13 @@ class OpenDSS(Simulator):
         if not 0 <= period < schedule.periods:
             raise InputError(f"There is no period {period}: the schedule has 0 to {schedule.periods - 1}.")
         if not isinstance(target, str | os.PathLike):
-            apply_period(live_engine(target), self._circuit, self._own, schedule, period)
+            apply_period(live_engine(target), self._circuit, self._devices, schedule, period)
             return target
         engine = new_engine()
         load(engine, *_read(find_network(target)[0].resolve()))
         engine = live_engine(engine)
         prepare(engine)
-        apply_period(engine, self._circuit, self._own, schedule, period)
+        apply_period(engine, self._circuit, self._devices, schedule, period)
         return engine.to_opendssdirect()
 
     def files(self, schedule: Schedule) -> dict[str, str]:

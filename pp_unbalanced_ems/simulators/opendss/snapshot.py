@@ -87,10 +87,10 @@ def _holding_currents(feeder: Feeder, amps: dict[str, ComplexArray], voltages: C
     warnings.warn(message, EmsWarning, stacklevel=2)
     with_ground = np.append(voltages, 0)
     branches = [
-        replace(own, norton=own.admittance @ with_ground[own.nodes] - amps[own.name] / own.base_amps)
-        if own.name in amps
-        else own
-        for own in feeder.branches
+        replace(branch, norton=branch.admittance @ with_ground[branch.nodes] - amps[branch.name] / branch.base_amps)
+        if branch.name in amps
+        else branch
+        for branch in feeder.branches
     ]
     return Feeder(feeder.nodes, branches, feeder.loads, feeder.taps, feeder.capacitors)
 
@@ -98,13 +98,13 @@ def _holding_currents(feeder: Feeder, amps: dict[str, ComplexArray], voltages: C
 def _suspects(circuit: Circuit, bus: str | None = None) -> str:
     """The elements that leave a solution to rounding, or else those at the bus."""
     feeder = circuit.feeder
-    wires = [own for own in feeder.branches if own.kind != "grid" and (own.nodes >= 0).sum() > 1]
-    if stiff := [own.name for own in wires if np.abs(own.admittance).max() > _STIFF_PU]:
+    wires = [branch for branch in feeder.branches if branch.kind != "grid" and (branch.nodes >= 0).sum() > 1]
+    if stiff := [branch.name for branch in wires if np.abs(branch.admittance).max() > _STIFF_PU]:
         return f" The impedance of {some_of(stiff)} is so small that rounding decides. Give it a micro-ohm or more."
     held = np.append(feeder.live & ~feeder.ungrounded & ~feeder.dangling, True)
     if floating := [unit.element for unit in circuit.units if len(set(held[unit.pairs].ravel())) > 1]:
         return f" Nothing holds the star point of {some_of(floating)}. Ground it, or connect it in delta."
     here = list(feeder.nodes.by_bus[bus].values()) if bus else []
     names = [name for name, pair in zip(feeder.loads.names, feeder.loads.pairs, strict=True) if pair[0] in here]
-    names += [own.name for own in feeder.branches if not set(here).isdisjoint(own.nodes.tolist())]
+    names += [branch.name for branch in feeder.branches if not set(here).isdisjoint(branch.nodes.tolist())]
     return f" Check {some_of(dict.fromkeys(names))}." if names else ""

@@ -46,11 +46,11 @@ class Unit:
 
     def shape_names(self, shapes: Shapes) -> list[str]:
         """The shapes that decide how much it can give. A battery's is a dispatch, which the schedule replaces."""
-        own = self.properties
-        if self.kind == "storage" or own.get("status") == "Fixed":
+        properties = self.properties
+        if self.kind == "storage" or properties.get("status") == "Fixed":
             return []
-        temperature = shapes.chosen(shapes_of(own, "t"), "tshape") if "p-tcurve" in self.curves else None
-        return [name for name in (shapes.chosen(shapes_of(own)), temperature) if name]
+        temperature = shapes.chosen(shapes_of(properties, "t"), "tshape") if "p-tcurve" in self.curves else None
+        return [name for name in (shapes.chosen(shapes_of(properties)), temperature) if name]
 
     def factor(self, curve: str, x: Any) -> RealArray:
         """One of its curves at x, or 1 if it has none. Beyond its ends a curve goes on straight."""
@@ -77,51 +77,58 @@ class Unit:
 
     def _limits(self, level: RealArray, temperature: RealArray | None, shapes: Shapes) -> dict[str, RealArray]:
         """The device's keys that follow the weather."""
-        own = self.properties
+        properties = self.properties
         if self.kind == "generator":
-            name = shapes.chosen(shapes_of(own))
-            return {"p_max_kw": np.maximum(level * (1.0 if name and shapes.by_name[name].actual else own["kw"]), 0)}
-        heat = self.factor("p-tcurve", own["temperature"] if temperature is None else temperature)
-        panel_kw = own["irradiance"] * level * own["pmpp"] * heat
+            name = shapes.chosen(shapes_of(properties))
+            return {
+                "p_max_kw": np.maximum(level * (1.0 if name and shapes.by_name[name].actual else properties["kw"]), 0)
+            }
+        heat = self.factor("p-tcurve", properties["temperature"] if temperature is None else temperature)
+        panel_kw = properties["irradiance"] * level * properties["pmpp"] * heat
         on = panel_kw >= self.cut_in_kw
-        share = on * panel_kw * self.factor("effcurve", panel_kw / own["kva"]) / own["pmpp"]
-        limits = {"available": np.clip(share, 0, own["%pmpp"] / 100)}
-        if own["varfollowinverter"]:
-            limits |= {"q_max_kvar": on * own["kvarmax"], "q_min_kvar": on * -own["kvarmaxabs"]}
+        share = on * panel_kw * self.factor("effcurve", panel_kw / properties["kva"]) / properties["pmpp"]
+        limits = {"available": np.clip(share, 0, properties["%pmpp"] / 100)}
+        if properties["varfollowinverter"]:
+            limits |= {"q_max_kvar": on * properties["kvarmax"], "q_min_kvar": on * -properties["kvarmaxabs"]}
         return limits
 
     def device(self, nodes: Nodes, shapes: Shapes) -> Device:
         """Raises `InputError` if no device can stand for it."""
-        own = self.properties
+        properties = self.properties
         for key in _UNMODELLED[self.kind]:
-            if own[key]:
+            if properties[key]:
                 raise InputError(f"{self.element}: its {key} cannot be modelled. Remove it, or disable the element.")
         wired = dict.fromkeys([*self.pairs[:, 0].tolist(), *self.pairs[:, 1].tolist()])
         numbers = [str(nodes.number[node]) for node in wired if node != GROUND]
         bus = ".".join([nodes.bus[self.pairs.max()], *numbers])
-        keys: dict[str, Any] = {"name": self.name, "bus": bus, "connection": own["conn"], "kva": own["kva"]}
+        keys: dict[str, Any] = {
+            "name": self.name,
+            "bus": bus,
+            "connection": properties["conn"],
+            "kva": properties["kva"],
+        }
         if self.kind != "generator":
-            keys |= {"q_max_kvar": own["kvarmax"]} if own["kvarmax"] < own["kva"] else {}
-            keys |= {"q_min_kvar": -own["kvarmaxabs"]} if own["kvarmaxabs"] < own["kva"] else {}
+            keys |= {"q_max_kvar": properties["kvarmax"]} if properties["kvarmax"] < properties["kva"] else {}
+            keys |= {"q_min_kvar": -properties["kvarmaxabs"]} if properties["kvarmaxabs"] < properties["kva"] else {}
         if self.kind == "storage":
-            return Storage(**keys, **_battery(own, *self._inverter_efficiencies().tolist()))
-        if self.kind == "generator" and own["kw"] < 0:
+            return Storage(**keys, **_battery(properties, *self._inverter_efficiencies().tolist()))
+        if self.kind == "generator" and properties["kw"] < 0:
             raise InputError(f"{self.element}: with a negative kW it only draws power. Put a Load in its place.")
-        if self.kind == "pvsystem" and not (own["pmpp"] > 0 and own["kva"] > 0):
+        if self.kind == "pvsystem" and not (properties["pmpp"] > 0 and properties["kva"] > 0):
             raise InputError(f"{self.element}: it needs a positive Pmpp and kVA. Give them, or disable the element.")
         limits = self._limits(np.ones(1), None, shapes)
         varies = bool(self.shape_names(shapes))
         if self.kind == "pvsystem" or varies:
             keys |= {key: f"{self.element} {key}" if varies else float(value[0]) for key, value in limits.items()}
         if self.kind == "pvsystem":
-            return PV(**keys, kw=own["pmpp"])
-        if own["model"] == 3 or {"maxkvar", "minkvar"} & self.typed:
-            keys |= {"q_max_kvar": own["maxkvar"], "q_min_kvar": own["minkvar"]}
+            return PV(**keys, kw=properties["pmpp"])
+        if properties["model"] == 3 or {"maxkvar", "minkvar"} & self.typed:
+            keys |= {"q_max_kvar": properties["maxkvar"], "q_min_kvar": properties["minkvar"]}
         if (
-            "kva" not in self.typed or not own["kva"] > 0
+            "kva" not in self.typed or not properties["kva"] > 0
         ):  # OpenDSS's 1.2 kW may not even hold the kvar that the circuit asks for
-            keys["kva"] = max(own["kva"], abs(complex(own["kw"], own["kvar"])), 1e-6)
-        return Generator(**keys, kw=None if varies else own["kw"])
+            keys["kva"] = max(properties["kva"], abs(complex(properties["kw"], properties["kvar"])), 1e-6)
+        return Generator(**keys, kw=None if varies else properties["kw"])
 
     def _inverter_efficiencies(self) -> RealArray:
         """A battery's, charging and discharging at rated power. They change its charge, and not what it delivers."""
@@ -139,35 +146,37 @@ class Unit:
         return np.minimum(rated, 1.0)
 
 
-def _battery(own: Properties, charging: float, discharging: float) -> dict[str, Any]:
+def _battery(properties: Properties, charging: float, discharging: float) -> dict[str, Any]:
     """OpenDSS rates a battery at its terminals, and takes the idling losses from what passes them."""
-    idle_kw = own["%idlingkw"] * own["kwrated"] / 100
-    most_kw = own["%kwrated"] * own["kwrated"] / 100
+    idle_kw = properties["%idlingkw"] * properties["kwrated"] / 100
+    most_kw = properties["%kwrated"] * properties["kwrated"] / 100
     return {
-        "kwh": own["kwhrated"],
+        "kwh": properties["kwhrated"],
         "charge_kw": max(most_kw - idle_kw, 0.0),
         "discharge_kw": most_kw + idle_kw,
         "idle_kw": idle_kw,
-        "soc_initial": min(own["%stored"] / 100, 1.0),
-        "soc_min": own["%reserve"] / 100,
-        "charge_efficiency": charging * own["%effcharge"] / 100,
-        "discharge_efficiency": discharging * own["%effdischarge"] / 100,
+        "soc_initial": min(properties["%stored"] / 100, 1.0),
+        "soc_min": properties["%reserve"] / 100,
+        "charge_efficiency": charging * properties["%effcharge"] / 100,
+        "discharge_efficiency": discharging * properties["%effdischarge"] / 100,
     }
 
 
 def read_units(engine: Engine, numbering: Numbering) -> list[Unit]:
-    found = {name: own for kind in UNIT_CLASSES for name, own in enabled(engine, kind).items()}
-    typed = {name: own for kind in UNIT_CLASSES for name, own in objects(engine, kind, typed_only=True).items()}
+    found = {name: properties for kind in UNIT_CLASSES for name, properties in enabled(engine, kind).items()}
+    typed = {
+        name: properties for kind in UNIT_CLASSES for name, properties in objects(engine, kind, typed_only=True).items()
+    }
     curves = objects(engine, "xycurve") if found else {}
     # A study has parts of these names, so such a unit goes by its element's.
-    uses = Counter(["grid", "taps", "capacitors", *(own["Name"] for own in found.values())])
+    uses = Counter(["grid", "taps", "capacitors", *(properties["Name"] for properties in found.values())])
     units = []
-    for element, own in found.items():
+    for element, properties in found.items():
         nodes = nodes_of_closed(engine, numbering, element)
-        pairs, rated_volts = connection(own, nodes)
-        named = {key: curves[f"xycurve.{own[key]}"] for key in ("effcurve", "p-tcurve") if own.get(key)}
+        pairs, rated_volts = connection(properties, nodes)
+        named = {key: curves[f"xycurve.{properties[key]}"] for key in ("effcurve", "p-tcurve") if properties.get(key)}
         points = {key: np.array([curve["xarray"], curve["yarray"]]) for key, curve in named.items() if curve["xarray"]}
-        name = own["Name"] if uses[own["Name"]] == 1 else element
+        name = properties["Name"] if uses[properties["Name"]] == 1 else element
         rated_pu = rated_volts / numbering.base_volts(nodes, 1)[0]
-        units.append(Unit(element, name, own, frozenset(typed[element]), pairs, rated_pu, points))
+        units.append(Unit(element, name, properties, frozenset(typed[element]), pairs, rated_pu, points))
     return units

@@ -18,17 +18,17 @@ _STATE = {"storage": ("%stored", "kw", "kvar")}  # a battery's setpoint overwrit
 class Writer:
     """Remembers what it has written, and writes loads and settings only when they change."""
 
-    def __init__(self, circuit: Circuit, own: OwnDevices, schedule: Schedule, taken: set[str]) -> None:
+    def __init__(self, circuit: Circuit, devices: OwnDevices, schedule: Schedule, taken: set[str]) -> None:
         self._circuit = circuit
         self._schedule = schedule
-        chooser = Carriers(schedule, circuit.feeder.nodes, own, taken)
+        chooser = Carriers(schedule, circuit.feeder.nodes, devices, taken)
         numbered = [(k, carrier) for k, device in enumerate(schedule.devices) for carrier in chooser.of(device)]
         self.in_service = [(k, carrier) for k, carrier in numbered if carrier.in_service]  # with their devices' numbers
         self.carriers = [carrier for _, carrier in numbered]
         self.carriers += [  # left out of the study, but with a phase on which it would still act
             Carrier(unit.element, False, {"enabled": "no"})
             for unit in circuit.units
-            if unit.element not in own and np.append(circuit.feeder.live, False)[unit.pairs].any()
+            if unit.element not in devices and np.append(circuit.feeder.live, False)[unit.pairs].any()
         ]
         self.controls_on = schedule.local_controls and bool(circuit.controls)
         self.islands = IslandCommands(circuit.feeder, schedule.islanding, chooser.free_name, self.controls_on)
