@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...errors import EmsWarning, InputError
 from .buses import ENDS, Buses
-from .powers import CONNECTED, TABLES, ZIP_COLUMNS, drawn_mva, declared_phases, unconnected
+from .powers import CONNECTED, TABLES, ZIP_COLUMNS, declared_phases, drawn_mva, unconnected
 from .series import Values
 from .tables import Net, any_row, flags, named, numbers, positions, refuse, texts, warn
 from .zero_sequence import gaps, unusable_groups

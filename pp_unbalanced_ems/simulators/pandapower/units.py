@@ -13,7 +13,7 @@ from .branches import Branches
 from .buses import Buses, ports_of
 from .costs import Costs
 from .devices import NetStorage, Unit
-from .powers import CONNECTED, TABLES, controllable, drawn_mva, in_delta, declared_phases, sign_of
+from .powers import CONNECTED, TABLES, controllable, declared_phases, drawn_mva, in_delta, sign_of
 from .series import BOUNDS, POWER_COLUMNS, Values
 from .sources import NO_LIMIT_PU, free_sources, voltage_range
 from .tables import flags, numbers, refuse, warn
