@@ -5,30 +5,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, suggest
+from ..errors import InputError
 from .base import Simulator
+from .finding import bundled_networks, find_network
 
-
-def bundled_networks() -> dict[str, Path]:
-    """A wheel has them inside the package; a checkout, beside it."""
-    package = Path(__file__).parents[1]
-    folder = package / "networks" if (package / "networks").is_dir() else package.parent / "networks"
-    return {path.stem: path for path in sorted(folder.iterdir()) if path.suffix in (".dss", ".json")}
-
-
-def find_network(name: str | os.PathLike[str], folder: Path = Path()) -> tuple[Path, bool]:
-    """The file, and whether it is a bundled one. A file of that name comes first."""
-    path = folder / Path(str(name).replace("\\", "/")).expanduser()
-    bundled = bundled_networks()
-    if path.is_file():
-        return path.absolute(), False
-    if str(name).lower() in bundled:
-        return bundled[str(name).lower()], True
-    if path.is_dir():
-        raise InputError(f'The network "{name}" is a folder. Name its .dss master file, or a pandapower .json file.')
-    nearby = [file.name for file in path.parent.glob("*.*") if file.suffix.lower() in (".dss", ".json")]
-    advice = suggest(path.name, [*nearby, *bundled])
-    raise InputError(f'The network "{name}" is neither a file nor a bundled network.{advice}')
+__all__ = ["bundled_networks", "find_network", "open_network", "take_element_profiles"]
 
 
 def take_element_profiles(network: Any, profiles: Any, folder: Path) -> tuple[Any, Any]:

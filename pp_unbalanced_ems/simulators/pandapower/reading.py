@@ -10,9 +10,15 @@ import numpy as np
 from ...feeder.arrays import ComplexArray, RealArray
 from ...feeder.elements import Held
 from ...feeder.network import Feeder
-from . import checks
 from .branches import Branches
 from .buses import Buses
+from .checks import (
+    refuse_unmodelled,
+    require_balance,
+    three_phase_obstacle,
+    warn_of_cut_off,
+    warn_of_three_phase_blind_spots,
+)
 from .holding import Holding
 from .loads import SCALED, FixedElements
 from .powers import TABLES, bus_shares, controllable, drawn_mva
@@ -30,20 +36,20 @@ class Reading:
     """`standing` is the net as it came. `net` is the same without the setpoints of an earlier `apply`."""
 
     def __init__(self, source: Net, element_profiles: Mapping[tuple[str, str], Any]) -> None:
-        checks.refuse_unmodelled(source)
+        refuse_unmodelled(source)
         self.standing = snapshot(source)
         self.net = snapshot(source)
         net = self.net
         take_back(net)
         self.values = read_series(source, net, element_profiles)
         self.buses = buses = Buses(net)
-        self.obstacle = checks.three_phase_obstacle(net, buses)
+        self.obstacle = three_phase_obstacle(net, buses)
         self.three_phase = self.obstacle is None
         if self.obstacle is not None:
-            checks.require_balance(self.values, buses, self.obstacle)
+            require_balance(self.values, buses, self.obstacle)
         else:
-            checks.warn_of_three_phase_blind_spots(net, buses)
-        checks.warn_of_cut_off(self.values, buses)
+            warn_of_three_phase_blind_spots(net, buses)
+        warn_of_cut_off(self.values, buses)
 
         self.shares = np.zeros((len(net.bus), 4)) if self.three_phase else bus_shares(net, buses)
         self.fixed = FixedElements(self.values, buses, self.shares)

@@ -18,11 +18,11 @@ from ...feeder.loads import Demand
 from ...feeder.powerflow import PowerFlow
 from ...profiles.table import Column, Profiles
 from ..base import NativeState, Simulator
-from ..opening import find_network
+from ..finding import find_network
 from ..schedule import Schedule
-from . import checks, writing
 from .buses import Buses
 from .changes import Changes
+from .checks import unbalanced
 from .islands import branch_of_switch, check_islands
 from .loads import SCALED, FixedElements
 from .native import Native
@@ -32,6 +32,7 @@ from .record import COMPANIONS, OWNER
 from .series import Values
 from .tables import open_net, snapshot, texts, warn
 from .units import running_gens
+from .writing import apply_changes, changes_for
 
 _PERIODS_AT_ONCE = 96  # bounds the memory of a long replay
 
@@ -70,7 +71,7 @@ class Pandapower(Simulator):
         if reading.obstacle is not None:
             for placed in devices:
                 if len(placed.pairs) != 3 or placed.device.phase_power == "free":
-                    raise checks.unbalanced(placed.device.title, reading.obstacle)
+                    raise unbalanced(placed.device.title, reading.obstacle)
         owners = texts(reading.standing[COMPANIONS], OWNER)
         fixed_rows = [
             f"{table}.{index}" for table, rows in reading.fixed.rows.items() for index in reading.net[table].index[rows]
@@ -139,7 +140,7 @@ class Pandapower(Simulator):
         for first in range(0, len(periods), _PERIODS_AT_ONCE):
             part = periods[first : first + _PERIODS_AT_ONCE]
             net = snapshot(self.reading.net)
-            changes = writing.changes_for(self.reading, values, schedule, slice(part.start, part.stop, part.step))
+            changes = changes_for(self.reading, values, schedule, slice(part.start, part.stop, part.step))
             changes.prepare(net)
             native = Native(self.reading, net, schedule.local_controls)
             for k, period in enumerate(part):
@@ -154,14 +155,14 @@ class Pandapower(Simulator):
         """A path is loaded, and its file stays as it is."""
         target = find_network(target)[0] if isinstance(target, str) else target
         values = self._values_over(schedule.profiles)
-        return writing.apply(
-            self.reading, writing.changes_for(self.reading, values, schedule, slice(period, period + 1)), target
+        return apply_changes(
+            self.reading, changes_for(self.reading, values, schedule, slice(period, period + 1)), target
         )
 
     def apply_step(self, net: Any, schedule: Schedule, period: int) -> None:
         """Write a schedule that begins at `period` of its profiles, and only its first period."""
         values = self._values_over(schedule.profiles).during(slice(period, None))
-        writing.apply(self.reading, writing.changes_for(self.reading, values, schedule, slice(1)), net)
+        apply_changes(self.reading, changes_for(self.reading, values, schedule, slice(1)), net)
 
     def _position(self, name: str) -> int | None:
         """An index goes before a name."""

@@ -100,7 +100,7 @@ def port_of(pair: IntArray) -> tuple[int, bool, int]:
     return bus, True, first if (first + 1) % 3 == second else second
 
 
-def apply(reading: Reading, changes: Changes, target: Any) -> Net:
+def apply_changes(reading: Reading, changes: Changes, target: Any) -> Net:
     """The one period of `changes`. It is written onto copies of the tables, which then replace the net's."""
     net = open_net(target)
     draft = copy.copy(net)
