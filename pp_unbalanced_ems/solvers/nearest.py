@@ -46,6 +46,46 @@ def nearest_whole(program: Program, target: RealArray, measured: IntArray, budge
     return None if answer is None else answer.x
 
 
+def following(
+    program: Program, x: RealArray, held: IntArray, given: IntArray, penalties: RealArray
+) -> tuple[RealArray, RealArray] | None:
+    """The cheapest point with x's `held` and `given` variables and its integers, and how far the given ones are from
+    values that the constraints allow. That distance costs the `penalties`. None if no such values exist.
+    """
+    is_free = ~program.integer
+    is_free[held] = False
+    is_given = np.isin(np.arange(len(x)), given)
+    by_free = sp.diags_array(is_free.astype(float))
+    loose = replace(
+        program,
+        rows=program.rows @ by_free,
+        cone_squares=program.cone_squares @ by_free,
+        cone_rows=program.cone_rows @ by_free,
+    )
+    moving = _joined_to(loose, is_given)
+    # What no given variable reaches stays as it is, and is not checked again.
+    rows = abs(program.rows) @ moving > 0
+    cones = (abs(program.cone_squares) + abs(program.cone_rows)) @ moving > 0
+    part = replace(
+        program.fixed(np.flatnonzero(~moving), x[~moving]),
+        centre=x,
+        rows=program.rows[rows],
+        row_lower=program.row_lower[rows],
+        row_upper=program.row_upper[rows],
+        cone_squares=program.cone_squares[cones],
+        cone_rows=program.cone_rows[cones],
+        cone_upper=program.cone_upper[cones],
+    )
+    part = part.with_variables(np.tile(penalties, 2), np.tile(program.scale[given] / 100, 2))
+    each = sp.eye_array(len(given), format="csr")
+    distances = sp.hstack([sp.eye_array(len(x), format="csr")[given], each, -each], format="csr")
+    answer = solve_convex(part.with_rows(distances, x[given], x[given]))
+    if answer is None:
+        return None
+    found = answer.x[: len(x)]
+    return np.where(is_given, x, found), x[given] - found[given]
+
+
 def _offending(program: Program, x: RealArray, tolerance: float) -> BoolArray:
     """The variables that are fractional integers or outside their bounds, or in a constraint that x breaks."""
     activity = program.rows @ x

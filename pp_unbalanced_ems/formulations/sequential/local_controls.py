@@ -16,7 +16,7 @@ from ...feeder.arrays import BoolArray, RealArray
 from ...feeder.limits import Limit
 from ...feeder.quantities import Magnitude, Power, Quantity
 from ...feeder.settling import Controls, ControlState, History, settle
-from ...solvers.nearest import keeps_constraints
+from ...solvers.nearest import following, keeps_constraints
 from ...solvers.rounding import rounded
 from ..base import Problem
 from .holding import smooth_optimum
@@ -157,7 +157,7 @@ class LocalControls:
         """A dispatch that nothing has optimised."""
         history = self._settle(point)
         search = self._search(self._problem.limits, history)
-        iterate = search.start(search.plant.point_at(point.x, history.points))
+        iterate = _as_it_is(search, search.start(search.plant.point_at(point.x, history.points)))
         return Settled(search, iterate, np.inf, history, search.limits.excess(iterate.point.values), False)
 
     def _mend(self, best: Settled) -> Settled:
@@ -257,9 +257,8 @@ class LocalControls:
             actual = search.plant.point_at(point.x, history.points)
             excess = search.limits.excess(actual.values)[: len(own)] - margins
             same = np.array_equal(assumed.points.settings, history.points.settings)
-            found.append(
-                Settled(search, replace(iterate, point=search.with_true_links(actual)), gap, history, excess, same)
-            )
+            iterate = replace(iterate, point=search.with_true_links(actual))
+            found.append(Settled(search, iterate if same else _as_it_is(search, iterate), gap, history, excess, same))
             if same or not search.budget.seconds_left:
                 break
         return min(found, key=_rank)
@@ -282,6 +281,20 @@ class LocalControls:
         if len(history.points.diverged):
             raise SolveError("The power flow diverges while the local controls act.")
         return history
+
+
+def _as_it_is(search: Search, iterate: Iterate) -> Iterate:
+    """A dispatch under other taps than it was made for. Variables that follow the network's quantities, such as a peak,
+    follow them again, and what the model's constraints still miss counts as a broken limit does.
+    """
+    point = iterate.point
+    if keeps_constraints(search.program, point.x):
+        return replace(iterate, link_slack=np.zeros_like(iterate.link_slack))
+    with suppress(SolveError):
+        found = following(search.program, point.x, search.plant.columns, search.links.column, search.link_penalties())
+        if found is not None:
+            return replace(iterate, point=replace(point, x=found[0]), link_slack=found[1])
+    return iterate
 
 
 def _is_far_from(settled: Settled, smooth: Point) -> bool:
