@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import SolveError, some_of
 from .arrays import ComplexArray, RealArray
+from .continuous_taps import keep_planned_taps
 from .controls import CapacitorControl, Panel, Regulator
 from .powerflow import OperatingPoints, PowerFlow
 from .quantities import Quantities, Quantity
@@ -85,7 +86,7 @@ def settle(
             if len(points.diverged):
                 break
             queue.panel.values = sensors.of(flow.states(points.voltages, points.settings))[:, 0]
-            if not queue.act():
+            if not queue.act() and (given is None or not queue.keep_planned(given[:, t].tolist())):
                 break
         else:
             raise SolveError(
@@ -136,6 +137,12 @@ class _Queue:
                 if not value:
                     self._opened.add(name)
         return bool(waiting)
+
+    def keep_planned(self, planned: Sequence[float]) -> bool:
+        """Whether any continuous tap has gone onto its planned setting, so that the controls must look again."""
+        tolerant = keep_planned_taps(self._acting, self.settings, planned)
+        self._acting = tolerant or self._acting
+        return tolerant is not None
 
     def _waiting(self) -> dict[str, tuple[float, int | None, float]]:
         """Each action that a control asks for: its delay, the setting that it changes, and the new value."""
