@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...feeder.arrays import BASE_KVA, GROUND, ComplexArray, IntArray, RealArray
+from ...feeder.arrays import BASE_KVA, GROUND, BoolArray, ComplexArray, IntArray, RealArray
 from ...feeder.elements import Branch, CapacitorBank, Tap
 from .buses import ENDS, Buses, nodes_of
 from .lines import impedance_admittances, line_admittances, switch_admittances
@@ -46,9 +46,15 @@ class Dial(NamedTuple):
 
 class Branches:
     def __init__(
-        self, net: Net, buses: Buses, three_phase: bool, throughput_mva: float, banks: Collection[str] = ()
+        self,
+        net: Net,
+        buses: Buses,
+        three_phase: bool,
+        throughput_mva: float,
+        controlled: Collection[str],
+        banks: Collection[str] = (),
     ) -> None:
-        """`banks` are the shunts of one step that may be switched too."""
+        """`controlled` are the transformers with a tap controller. `banks` are shunts of one step to switch too."""
         self.all: list[Branch] = []
         self.taps: list[Tap] = []
         self.capacitors: list[CapacitorBank] = []
@@ -67,7 +73,8 @@ class Branches:
             ends = buses.switch_ends
             rated_ka = numbers(net.switch, "in_ka")[buses.switch_rows, None]
             self._add("switch", "line", buses.switch_rows, ends, switch_admittances(net, buses, three_phase), rated_ka)
-            self._add_taps()
+            self._add_taps("trafo", np.ones(len(net.trafo), dtype=bool))
+            self._add_taps("trafo3w", np.isin([f"trafo3w.{index}" for index in net.trafo3w.index], list(controlled)))
             self._add_shunts(banks)
             self.stiffest_mva = BASE_MVA * max((np.abs(branch.admittance).max() for branch in self.all), default=1.0)
             self._add_sources(throughput_mva)
@@ -99,26 +106,26 @@ class Branches:
         mva = [numbers(frame, "sn_mva" if table == "trafo" else f"sn_{side}_mva") for side in sides]
         return share * np.transpose(np.divide(mva, [numbers(frame, f"vn_{side}_kv") for side in sides])) / np.sqrt(3)
 
-    def _add_taps(self) -> None:
-        trafo = self._net.trafo
-        plain = plain_tap_changers(self._net, self._three_phase) & self._buses.closed["trafo"].all(axis=1)
-        step_pu = numbers(trafo, "tap_step_percent") / 100
-        neutral = numbers(trafo, "tap_neutral")
-        ratios = [1 + step_pu * (numbers(trafo, f"tap_{key}") - neutral) for key in ("pos", "min", "max")]
-        on_lv = texts(trafo, "tap_side") == "lv"
-        for k, row in enumerate(self.rows.get("trafo", [])):
-            if plain[row]:
-                branch = self.first["trafo"] + k
+    def _add_taps(self, table: str, wanted: BoolArray) -> None:
+        frame = self._net[table]
+        plain = plain_tap_changers(self._net, table, self._three_phase) & self._buses.closed[table].all(axis=1)
+        step_pu = numbers(frame, "tap_step_percent") / 100
+        neutral = numbers(frame, "tap_neutral")
+        ratios = [1 + step_pu * (numbers(frame, f"tap_{key}") - neutral) for key in ("pos", "min", "max")]
+        sides = texts(frame, "tap_side")
+        for k, row in enumerate(self.rows.get(table, [])):
+            if plain[row] and wanted[row]:
+                branch = self.first[table] + k
                 now, *ends = (float(ratio[row]) for ratio in ratios)
-                conductors = np.repeat([False, True], 3) == on_lv[row]
-                untapped = np.zeros((6, 6), dtype=complex)
+                winding = 1 + ENDS[table].index(f"{sides[row]}_bus")
+                conductors = np.repeat(1 + np.arange(len(ENDS[table])), 3) == winding
+                untapped = np.zeros((len(conductors), len(conductors)), dtype=complex)
                 lowest = min(*ends, now)
                 highest = max(*ends, now)
                 step = abs(float(step_pu[row]))
                 name = self.all[branch].name
-                winding = 1 + int(on_lv[row])
                 self.taps.append(Tap(name, winding, branch, conductors, untapped, now, lowest, highest, step))
-                self.dials.append(Dial("trafo", row, "tap_pos", neutral[row] - 1 / step_pu[row], 1 / step_pu[row]))
+                self.dials.append(Dial(table, row, "tap_pos", neutral[row] - 1 / step_pu[row], 1 / step_pu[row]))
 
     def _add_shunts(self, banks: Collection[str]) -> None:
         net = self._net

@@ -1,30 +1,24 @@
-"""pandapower's own power flow, converged tightly, on a net of our own."""
+"""pandapower's own power flow and controllers on a net of our own, and what they give."""
 
-import warnings
 from collections.abc import Collection, Sequence
 
 import numpy as np
-import pandapower as pp
 
-from ...errors import InputError, SolveError
+from ...errors import SolveError
 from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ...feeder.powerflow import PowerFlow
 from ...feeder.settling import MAX_CONTROL_ROUNDS
 from ..base import NativeState
-from ..schedule import DeviceSchedule
+from ..schedule import DeviceSchedule, Schedule
 from .buses import ENDS
+from .controllers import Controllers
+from .converging import Converging
 from .powers import TABLES, drawn_mva, times, voltage_factors
 from .reading import Reading
 from .record import COMPANIONS, OWNER
-from .sequences import ROTATION
-from .series import POWER_COLUMNS, Values
-from .tables import PHASES, Net, numbers, phasors, texts
-from .tap_controls import add_controllers
+from .series import Values
+from .tables import PHASES, Net, numbers, texts
 
-_TOLERANCE = 1e-8  # pandapower's default, which it takes as per unit of net.sn_mva
-_ROUNDING = 2e-14  # of the largest admittance: no mismatch can be brought much below this
-_ROUNDS = 200
-_STILL_PU = 1e-9
 _CURRENT_ENDS = {
     **{table: [end.removesuffix("_bus") for end in ends] for table, ends in ENDS.items()},
     "switch": ["from", "to"],
@@ -35,60 +29,34 @@ class Native:
     """Owns `net`, which has had `Changes.prepare`."""
 
     def __init__(self, reading: Reading, net: Net, local_controls: bool = False) -> None:
-        self._controllers = add_controllers(net, reading.tap_controls.acting if local_controls else ())
-        self._solved_taps = numbers(net.trafo, "tap_pos")
+        self._controllers = Controllers(reading, net, local_controls)
+        self._converging = Converging(reading, net)
         self._reading = reading
         self._net = net
-        self._warm = False
+        self._solved_taps = self._taps()
         self._flow = PowerFlow(reading.feeder)
         self._hubs = {table: reading.buses.hub[net.bus.index.get_indexer(net[table].bus)] for table in (*TABLES, "gen")}
-        net.user_pf_options = {}
-        self._tolerance_mva = max(_ROUNDING * reading.branches.stiffest_mva, 1e-11)
-        # Only a small base tightens the outer loop of runpp_3ph, but a Yzn transformer's admittance depends on it.
-        self._keeps_base = reading.three_phase and "yzn" in np.char.lower(texts(net.trafo, "vector_group"))
-        if reading.three_phase and not self._keeps_base:
-            net.sn_mva = self._tolerance_mva / _TOLERANCE
 
-    def reset_taps(self, settings: RealArray) -> None:
-        """Put the taps that controllers move where these settings have them."""
-        trafo = self._net.trafo
-        dials = self._reading.branches.dials
-        for k in (regulator.setting for regulator in self._reading.tap_controls.controls.regulators):
-            trafo.at[trafo.index[dials[k].row], "tap_pos"] = round(dials[k].cell(settings[k]))
-
-    def solve(self, when: str, changed: Collection[tuple[str, str]] = ()) -> ComplexArray:
+    def solve(self, when: str, expected: ComplexArray, changed: Collection[tuple[str, str]] = ()) -> ComplexArray:
         """The (nodes,) voltages at rest. `changed` are the tables and columns that differ from the last call's."""
-        net = self._net
         for _ in range(MAX_CONTROL_ROUNDS):
-            before = self._solved_taps
-            self._solved_taps = numbers(net.trafo, "tap_pos")
-            self._warm &= np.array_equal(before, self._solved_taps, equal_nan=True)
-            voltages = self._solve(when, changed)
-            levels = zip(net.controller.level, self._controllers, strict=True)
-            restless = [(level, controller) for level, controller in levels if not controller.is_converged(net)]
-            if not restless:
+            if not np.array_equal(self._solved_taps, self._taps(), equal_nan=True):
+                changed = [*changed, ("trafo", "tap_pos")]
+            self._solved_taps = self._taps()
+            voltages = self._converging.solve(when, expected, changed)
+            if not self._controllers.act(voltages):
                 return voltages
-            for level, controller in restless:
-                if level == min(level for level, _ in restless):
-                    controller.control_step(net)
         raise SolveError(f"pandapower's tap controllers never come to rest {when}. Widen their bands.")
 
-    def _solve(self, when: str, changed: Collection[tuple[str, str]]) -> ComplexArray:
-        reusable = all(column in POWER_COLUMNS.get(table, ()) and column != "in_service" for table, column in changed)
-        gens_changed = any(table == "gen" for table, _ in changed)
-        for warm in (True, False) if self._warm and reusable else (False,):
-            voltages = self._run(warm, gens_changed)
-            for _ in range(_ROUNDS if self._keeps_base else 0):
-                before = voltages
-                voltages = self._run(True, False)
-                if not np.abs(voltages - before).max() > _STILL_PU:
-                    break
-            if not np.isnan(voltages).any():
-                self._warm = True
-                return voltages
-        raise SolveError(
-            f"pandapower's {'runpp_3ph' if self._reading.three_phase else 'runpp'} does not converge {when}."
-        )
+    def solve_period(self, schedule: Schedule, period: int, changed: Collection[tuple[str, str]]) -> ComplexArray:
+        """The controllers go on from the taps of the period before."""
+        when = f"at {schedule.profiles.label(period)}"
+        expected = schedule.voltages[:, period]
+        self._controllers.reset(schedule.settings[:, period - 1] if period else self._reading.feeder.initial_settings)
+        voltages = self.solve(when, expected, changed)
+        if self._controllers.keep_planned(schedule.settings[:, period]):
+            return self.solve(when, expected)
+        return voltages
 
     def state(
         self, voltages: ComplexArray, devices: Sequence[DeviceSchedule], period: int, opened: Collection[int] = ()
@@ -119,24 +87,8 @@ class Native:
             voltages, self._currents(), settings, device_kva, self._source_kva(voltages, settings, injected, opened)
         )
 
-    def _run(self, warm: bool, gens_changed: bool) -> ComplexArray:
-        net = self._net
-        live = self._reading.feeder.live
-        options = {"numba": False, "max_iteration": _ROUNDS, "tolerance_mva": self._tolerance_mva / net.sn_mva}
-        if warm:
-            options["recycle"] = {"bus_pq": True, "gen": gens_changed, "trafo": False, "Ybus": False}
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")  # on the way to divergence, and about dead buses
-                (pp.runpp_3ph if self._reading.three_phase else pp.runpp)(net, **options)
-        except (pp.LoadflowNotConverged, FloatingPointError):
-            return np.full(len(live), np.nan, dtype=complex)
-        except (UserWarning, ValueError, KeyError, IndexError, NotImplementedError) as error:
-            raise InputError(f"pandapower's own power flow fails on this net: {error!r}.") from error
-        if self._reading.three_phase:
-            phases = [_phasors(net.res_bus_3ph, f"_{phase}") for phase in PHASES]
-            return np.where(live, np.column_stack(phases).ravel(), 0)
-        return np.where(live, np.outer(_phasors(net.res_bus, ""), ROTATION).ravel(), 0)
+    def _taps(self) -> RealArray:
+        return np.append(numbers(self._net.trafo, "tap_pos"), numbers(self._net.trafo3w, "tap_pos"))
 
     def _currents(self) -> RealArray:
         reading = self._reading
@@ -193,7 +145,3 @@ class Native:
             np.subtract.at(drawn, self._hubs[table], kva)
         working = [k not in opened for k, branch in enumerate(feeder.branches) if branch.kind == "grid"]
         return np.asarray(working * drawn[slack] / np.maximum(np.bincount(slack, working), 1)[slack])
-
-
-def _phasors(results: Net, phase: str) -> ComplexArray:
-    return phasors(numbers(results, f"vm{phase}_pu"), np.radians(numbers(results, f"va{phase}_degree")))

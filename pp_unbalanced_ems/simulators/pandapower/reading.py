@@ -26,7 +26,7 @@ from .record import take_back
 from .sequences import ROTATION
 from .series import Values, read_series
 from .tables import BASE_MVA, Net, numbers, refuse, snapshot
-from .tap_controls import TapControls
+from .tap_controls import TapControls, tap_controls
 from .units import Units, running_gens
 
 _DROOP_GAIN = 10.0  # times a gen's share of the net's power
@@ -54,15 +54,19 @@ class Reading:
         self.shares = np.zeros((len(net.bus), 4)) if self.three_phase else bus_shares(net, buses)
         self.fixed = FixedElements(self.values, buses, self.shares)
         throughput_mva = self._throughput_mva()
-        self.branches = Branches(net, buses, self.three_phase, throughput_mva)
+        wanted_controls = list(tap_controls(source))
+        self._controlled = {control.name for control in wanted_controls}
+        self.branches = Branches(net, buses, self.three_phase, throughput_mva, self._controlled)
         self.feeder = self.feeder_with(self.fixed)
-        self.tap_controls = TapControls(source, buses, self.branches, self.three_phase)
+        self.tap_controls = TapControls(wanted_controls, net, buses, self.branches, self.three_phase)
         gen_mvar, self.feeder.held = self._hold_gens(throughput_mva)
         self.units = Units(self.values, buses, self.branches, gen_mvar, 1e4 * max(throughput_mva, 1.0))
 
     def with_banks(self, names: Collection[str]) -> "Reading":
         other = copy.copy(self)
-        other.branches = Branches(self.net, self.buses, self.three_phase, self._throughput_mva(), names)
+        other.branches = Branches(
+            self.net, self.buses, self.three_phase, self._throughput_mva(), self._controlled, names
+        )
         other.feeder = other.feeder_with(self.fixed)
         other.feeder.held = self.feeder.held
         return other

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.control import ConstControl, ContinuousTapControl, DiscreteTapControl
 from pandapower.timeseries import DFData
 
 from ...errors import EmsWarning, InputError, some_of, suggest
@@ -29,6 +29,7 @@ _VARIABLE = {
     "ext_grid": BOUNDS,
     "poly_cost": ("cp1_eur_per_mw",),
 }
+_TAP_CONTROLS = (DiscreteTapControl, ContinuousTapControl)
 
 
 @dataclass(frozen=True)
@@ -136,7 +137,7 @@ def _from_controllers(net: Net) -> Iterator[tuple[str, tuple[str, str], pd.DataF
         if isinstance(controller, ConstControl):
             if controller.data_source is not None:
                 yield owner, (controller.element, controller.variable), _frame_of(controller, owner)
-        elif type(controller) is not DiscreteTapControl and not getattr(controller, "runs_a_study", False):
+        elif type(controller) not in _TAP_CONTROLS and not getattr(controller, "runs_a_study", False):
             others.append(owner)
     if others:
         message = "the study does not run it, so what it sets stays as the net has it now."

@@ -133,7 +133,7 @@ class Pandapower(Simulator):
                 changes.draw(table, rows, *[changes.standing_mva(table, rows)] * 2)
         changes.prepare(net)
         changes.write(net, 0)
-        return voltages[:, 0], Native(reading, net).solve("on the net as it stands")
+        return voltages[:, 0], Native(reading, net).solve("on the net as it stands", voltages[:, 0])
 
     def replay(self, schedule: Schedule, periods: range) -> Iterator[NativeState]:
         values = self._values_over(schedule.profiles)
@@ -146,9 +146,7 @@ class Pandapower(Simulator):
             for k, period in enumerate(part):
                 changed = changes.differing(k) if k else None
                 changes.write(net, k, changed)
-                if schedule.local_controls:
-                    native.reset_taps(schedule.settings[:, period - 1] if period else self.feeder.initial_settings)
-                voltages = native.solve(f"at {schedule.profiles.label(period)}", changed or ())
+                voltages = native.solve_period(schedule, period, changed or ())
                 yield native.state(voltages, schedule.devices, period, schedule.islanding.opened_at(period))
 
     def apply(self, target: Any, schedule: Schedule, period: int) -> Any:

@@ -70,10 +70,11 @@ def trafo3w_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexArr
     return opened(balanced(star), np.tile([True, True, True, False], (len(frame), 1)))[..., :3, :3]
 
 
-def plain_tap_changers(net: Net, three_phase: bool) -> BoolArray:
+def plain_tap_changers(net: Net, table: str, three_phase: bool) -> BoolArray:
     """The transformers whose tap changes the ratio of one winding and nothing else."""
-    trafo = net.trafo
-    plain = np.isin(texts(trafo, "tap_changer_type"), _RATIO_CHANGERS) & np.isin(texts(trafo, "tap_side"), ("hv", "lv"))
+    trafo = net[table]
+    sides = _SIDES if table == "trafo3w" else ("hv", "lv")
+    plain = np.isin(texts(trafo, "tap_changer_type"), _RATIO_CHANGERS) & np.isin(texts(trafo, "tap_side"), sides)
     plain &= flags(trafo, "tap_step_percent") & ~flags(trafo, "tap_step_degree") & ~flags(trafo, "tap_dependency_table")
     plain &= np.isfinite(sum(numbers(trafo, f"tap_{key}") for key in ("pos", "neutral", "min", "max")))
     return plain & ~(three_phase & (_neutral_ohms(trafo) != 0))

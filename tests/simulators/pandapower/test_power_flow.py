@@ -162,11 +162,12 @@ def test_broken_data_are_refused_by_name(spoil, message):
 
 def test_controllers_and_options_that_the_study_ignores_are_named():
     net = street()
-    pp.control.ContinuousTapControl(net, 0, 1.0)
+    pp.control.CharacteristicControl(net, "trafo", "vk_percent", 0, "trafo", "tap_pos", 0, 0)
     pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
+    pp.control.DiscreteTapControl(net, 0, 0.98, 1.02)
     pp.set_user_pf_options(net, enforce_q_lims=True)
     with pytest.warns(EmsWarning) as caught:
         Study(net)
     assert "enforce_q_lims=True" in str(caught[0].message)
-    assert "controller 0 (ContinuousTapControl)" in str(caught[1].message)
-    assert "controller 1 (DiscreteTapControl): it reads res_bus" in str(caught[2].message)
+    assert "controller 0 (CharacteristicControl)" in str(caught[1].message)
+    assert "controller 2 (DiscreteTapControl): only one controller" in str(caught[2].message)
