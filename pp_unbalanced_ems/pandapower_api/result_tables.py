@@ -35,7 +35,8 @@ def _periods(result: Result) -> pd.DataFrame:
 
 
 def _buses(net: Any, result: Result) -> pd.DataFrame:
-    voltages = result.voltages  # the phases of a bus follow each other, in the order of net.bus
+    # The phases of a bus follow each other, in the order of net.bus. The other nodes are inside xwards.
+    voltages = result.voltages[result.voltages.phase.isin(list(PHASES))]
     size, angle = (voltages[key].to_numpy().reshape(-1, 3) for key in ("vm_pu", "va_degree"))
     table = {"period": voltages.period.to_numpy()[::3], "bus": np.resize(net.bus.index.to_numpy(), len(size))}
     for k, phase in enumerate(PHASES):
@@ -47,6 +48,7 @@ def _buses(net: Any, result: Result) -> pd.DataFrame:
 def _elements(net: Any, result: Result) -> dict[str, pd.DataFrame]:
     """One table for each of the net's that has scheduled rows, one for the grids and one for the added devices."""
     rest = result.devices
+    rest = rest[~rest.device.isin([f"xward.{index}" for index in net.xward.index])]  # nobody schedules their sources
     tables = {}
     for table in (*CONNECTED, "storage", "gen"):
         index = rest.device.map({f"{table}.{index}": index for index in net[table].index})

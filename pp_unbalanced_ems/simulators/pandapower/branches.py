@@ -9,8 +9,9 @@ import numpy as np
 from ...feeder.arrays import BASE_KVA, GROUND, BoolArray, ComplexArray, IntArray, RealArray
 from ...feeder.elements import Branch, CapacitorBank, Tap
 from .buses import ENDS, Buses, nodes_of
-from .lines import impedance_admittances, line_admittances, switch_admittances
+from .lines import impedance_admittances, line_admittances, switch_admittances, xward_admittances
 from .sequences import ROTATION, balanced, in_phases, opened, pi_section
+from .series import WARDS
 from .sources import free_sources, voltage_range
 from .tables import BASE_MVA, Net, flags, named, numbers, refuse, texts, warn
 from .transformers import plain_tap_changers, trafo3w_admittances, trafo_admittances
@@ -76,6 +77,8 @@ class Branches:
             self._add_taps("trafo", np.ones(len(net.trafo), dtype=bool))
             self._add_taps("trafo3w", np.isin([f"trafo3w.{index}" for index in net.trafo3w.index], list(controlled)))
             self._add_shunts(banks)
+            ends = np.column_stack([buses.of("xward")[buses.xward_rows], buses.inner])
+            self._add("xward", "line", buses.xward_rows, ends, xward_admittances(net, buses))
             self.stiffest_mva = BASE_MVA * max((np.abs(branch.admittance).max() for branch in self.all), default=1.0)
             self._add_sources(throughput_mva)
         self._add_fused_buses()
@@ -138,8 +141,8 @@ class Branches:
         )
         steps = numbers(net.shunt, "step")
         most = numbers(net.shunt, "max_step", 1)
-        wards = numbers(net.ward, "pz_mw") - 1j * numbers(net.ward, "qz_mvar")
-        for table, mva in (("shunt", per_step * steps), ("ward", wards)):
+        wards = {table: numbers(net[table], "pz_mw") - 1j * numbers(net[table], "qz_mvar") for table in WARDS}
+        for table, mva in {"shunt": per_step * steps, **wards}.items():
             rows = np.flatnonzero(buses.energised(table))
             self._add(table, "capacitor", rows, buses.of(table)[rows, None], self._shunt(table, mva)[:, rows])
         one_step = in_phases(self._shunt("shunt", per_step))

@@ -1,12 +1,14 @@
 """Which buses are fused by switches, which branch ends are open, and what the sources reach."""
 
+from collections import Counter
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from ...errors import InputError
 from ...feeder.arrays import GROUND, BoolArray, IntArray
-from ...feeder.elements import Nodes
+from ...feeder.elements import NEUTRAL, Nodes
 from .tables import Net, flags, numbers, positions, refuse, texts
 
 ENDS = {
@@ -22,6 +24,9 @@ class Buses:
     """Buses count by their position in `net.bus`. The bus at position k has the nodes 3k, 3k + 1 and 3k + 2.
 
     Of buses that closed switches fuse, one is the *hub*: every element of the group connects there.
+
+    The source inside each working xward has an *inner* position, after those of the buses. Its nodes are further nodes
+    of the xward's hub, and no phases, so that no voltage limit or price applies to them.
     """
 
     def __init__(self, net: Net) -> None:
@@ -56,6 +61,10 @@ class Buses:
         islands = self._components(np.vstack(links))
         self.live: BoolArray = np.isin(islands, islands[self.slack])[self.hub]
 
+        self.xward_rows: IntArray = np.flatnonzero(self.energised("xward"))
+        self.inner: IntArray = len(self.names) + np.arange(len(self.xward_rows))
+        self.kv = np.append(self.kv, self.kv[self.of("xward")[self.xward_rows]])  # of every position
+
     def of(self, table: str) -> IntArray:
         """The hub of each row of a table of bus elements."""
         return self.hub[positions(self._net, table, "bus")]
@@ -67,8 +76,17 @@ class Buses:
         return flags(self._net[table], "in_service") & self.live[self.of(table)]
 
     def nodes(self) -> Nodes:
-        bus = [name for name in self.names for _ in range(3)]
-        return Nodes(bus, np.tile([1, 2, 3], len(self.names)), np.repeat(self.kv * 1000 / np.sqrt(3), 3))
+        names = list(self.names)
+        first_numbers = [1] * len(names)
+        earlier: Counter[int] = Counter()
+        for hub in self.of("xward")[self.xward_rows].tolist():
+            names.append(self.names[hub])
+            first_numbers.append(NEUTRAL + 1 + 3 * earlier[hub])
+            earlier[hub] += 1
+        node_numbers = np.add.outer(first_numbers, np.arange(3)).ravel()
+        return Nodes(
+            [name for name in names for _ in range(3)], node_numbers, np.repeat(self.kv * 1000 / np.sqrt(3), 3)
+        )
 
     def _working(self, table: str) -> BoolArray:
         return flags(self._net[table], "in_service") & self._in_service[self.of(table)]

@@ -10,7 +10,7 @@ from ...feeder.arrays import ComplexArray, IntArray, RealArray
 from .islands import Former, add_sources, switch_sources
 from .powers import CONNECTED, connect_in_wye, drawn_mva, in_delta, sign_of, unconnected
 from .record import COMPANIONS, OWNER, keep_record
-from .series import POWER_COLUMNS, Values
+from .series import POWER_COLUMNS, WARDS, Values
 from .tables import PHASES, Net, numbers
 
 _NOTHING_MVA = 1e-12
@@ -63,7 +63,7 @@ class Changes:
         if table.startswith("asymmetric"):
             self._express(table, rows, _PORT_COLUMNS, mva, changed)
             rest = 0 * mva
-        elif table not in ("motor", "ward"):
+        elif table not in ("motor", *WARDS):
             self._express(table, rows, [("p_mw", "q_mvar")], mva.sum(axis=1, keepdims=True), changed)
             rest = mva - mva.mean(axis=1, keepdims=True)
         needed = np.abs(rest).max(axis=(1, 2)) > _NOTHING_MVA

@@ -13,7 +13,7 @@ from .tables import Net, any_row, flags, named, numbers, positions, refuse, text
 from .zero_sequence import gaps, unusable_groups
 
 _UNMODELLED = (
-    *("xward", "dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar"),
+    *("dcline", "svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar"),
     *("line_dc", "load_dc", "source_dc"),
 )
 _PHYSICAL_OPTIONS = {

@@ -136,7 +136,8 @@ class Converging:
         if self._three_phase:
             by_bus = np.column_stack([_phasors(net.res_bus_3ph, f"_{phase}") for phase in PHASES])
         else:
-            by_bus = np.outer(_phasors(net.res_bus, ""), ROTATION)
+            inner = _phasors(net.res_xward, "_internal")[self._reading.buses.xward_rows]
+            by_bus = np.outer(np.append(_phasors(net.res_bus, ""), inner), ROTATION)
         return np.where(live, by_bus.ravel(), 0)
 
 

@@ -1,4 +1,4 @@
-"""Lines, impedances and switches with an impedance, by symmetrical component."""
+"""Lines, impedances, xwards and switches with an impedance, by symmetrical component."""
 
 import numpy as np
 
@@ -52,6 +52,12 @@ def impedance_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexA
             net, "impedance", shunted, "runpp_3ph takes its shunt parts nine times, and so does the study. Use a shunt."
         )
     return admittances
+
+
+def xward_admittances(net: Net, buses: Buses) -> ComplexArray:
+    """Of `buses.xward_rows`, from the bus to the inner source."""
+    ohms = complexes(numbers(net.xward, "r_ohm"), numbers(net.xward, "x_ohm"))[buses.xward_rows]
+    return balanced(pi_section(buses.kv[buses.inner] ** 2 / ohms, 0 * ohms))
 
 
 def switch_admittances(net: Net, buses: Buses, three_phase: bool) -> ComplexArray:

@@ -68,7 +68,7 @@ class Native:
         settings = np.array([dial.setting(net[dial.table][dial.column].iat[dial.row]) for dial in dials])
         # The result tables echo the inputs whether or not the power flow saw them, so the inputs are read.
         values = Values(net)
-        factors = voltage_factors(reading.shares, np.abs(voltages[::3, None]))[:, 0]
+        factors = voltage_factors(reading.shares, np.abs(voltages[: 3 * len(net.bus) : 3, None]))[:, 0]
         injected = {
             table: times(-1000 * drawn_mva(values, table).sum(axis=(1, 2)), factors[self._hubs[table]])
             for table in TABLES
@@ -77,14 +77,17 @@ class Native:
         by_owner: dict[str, complex] = {}
         for owner, kva in zip(texts(net[COMPANIONS], OWNER).tolist(), injected[COMPANIONS].tolist(), strict=True):
             by_owner[owner] = by_owner.get(owner, 0) + kva
+        drawn_kva = self._drawn_by_branches_kva(voltages, settings, opened)
         device_kva = np.zeros(len(devices), dtype=complex)
         for k, placed in enumerate(scheduled.placed for scheduled in devices):
             device_kva[k] = by_owner.get(placed.element or placed.device.name, 0)
             if placed.element in reading.units.rows:
                 table, row = reading.units.rows[placed.element]
                 device_kva[k] += injected[table][row]
+            elif placed.element in reading.units.inner:
+                device_kva[k] = drawn_kva[reading.units.inner[placed.element]]
         return NativeState(
-            voltages, self._currents(), settings, device_kva, self._source_kva(voltages, settings, injected, opened)
+            voltages, self._currents(), settings, device_kva, self._source_kva(drawn_kva, injected, opened)
         )
 
     def _taps(self) -> RealArray:
@@ -126,22 +129,29 @@ class Native:
         surplus_kvar = np.bincount(hubs, holding * (native_kvar - kva.imag)) / np.maximum(np.bincount(hubs, holding), 1)
         return running * (native_kw + 1j * (kva.imag + surplus_kvar[hubs]))
 
-    def _source_kva(
-        self, voltages: ComplexArray, settings: RealArray, injected: dict[str, ComplexArray], opened: Collection[int]
+    def _drawn_by_branches_kva(
+        self, voltages: ComplexArray, settings: RealArray, opened: Collection[int]
     ) -> ComplexArray:
-        """The balance of each slack bus at pandapower's voltages.
-
-        `res_ext_grid_3ph` leaves out the load on that bus, and counts a grid's own zero-sequence current in part.
-        """
+        """From each bus, at pandapower's voltages."""
         feeder = self._reading.feeder
-        slack = self._reading.buses.slack
         currents = self._flow.states(voltages[:, None], settings[:, None])[len(voltages) :, 0]
         conductors = feeder.conductors_of_kind("line", "transformer", "capacitor")
         conductors = conductors[~np.isin(feeder.conductor_branch[conductors], list(opened))]
         nodes = feeder.conductor_nodes[conductors]
-        drawn = np.zeros(len(voltages) // 3, dtype=complex)
-        np.add.at(drawn, nodes // 3, BASE_KVA * voltages[nodes] * currents[conductors].conj())
+        drawn_kva = np.zeros(len(voltages) // 3, dtype=complex)
+        np.add.at(drawn_kva, nodes // 3, BASE_KVA * voltages[nodes] * currents[conductors].conj())
+        return drawn_kva
+
+    def _source_kva(
+        self, drawn_kva: ComplexArray, injected: dict[str, ComplexArray], opened: Collection[int]
+    ) -> ComplexArray:
+        """The balance of each slack bus.
+
+        `res_ext_grid_3ph` leaves out the load on that bus, and counts a grid's own zero-sequence current in part.
+        """
+        slack = self._reading.buses.slack
+        missing_kva = drawn_kva.copy()
         for table, kva in injected.items():
-            np.subtract.at(drawn, self._hubs[table], kva)
-        working = [k not in opened for k, branch in enumerate(feeder.branches) if branch.kind == "grid"]
-        return np.asarray(working * drawn[slack] / np.maximum(np.bincount(slack, working), 1)[slack])
+            np.subtract.at(missing_kva, self._hubs[table], kva)
+        working = [k not in opened for k, branch in enumerate(self._reading.feeder.branches) if branch.kind == "grid"]
+        return np.asarray(working * missing_kva[slack] / np.maximum(np.bincount(slack, working), 1)[slack])

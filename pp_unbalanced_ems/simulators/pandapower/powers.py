@@ -5,11 +5,11 @@ import pandas as pd
 
 from ...feeder.arrays import BoolArray, ComplexArray, RealArray
 from .buses import Buses
-from .series import Values
+from .series import WARDS, Values
 from .tables import PHASES, Net, complexes, flags, numbers, refuse, texts, warn
 
 CONNECTED = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")  # those that runpp_3ph sees, by their `type`
-TABLES = (*CONNECTED, "storage", "motor", "ward")
+TABLES = (*CONNECTED, "storage", "motor", *WARDS)
 ZIP_COLUMNS = ("const_i_p_percent", "const_z_p_percent", "const_i_q_percent", "const_z_q_percent")
 
 
@@ -33,7 +33,7 @@ def drawn_mva(values: Values, table: str) -> ComplexArray:
 
 
 def _total_mva(values: Values, table: str) -> ComplexArray:
-    if table == "ward":
+    if table in WARDS:
         return values("ps_mw", table) + 1j * values("qs_mvar", table)
     if table == "motor":
         p_mw = values("pn_mech_mw", table) * values("loading_percent", table) / values("efficiency_percent", table)
@@ -59,7 +59,7 @@ def in_delta(net: Net, table: str) -> BoolArray:
 
 def controllable(net: Net, table: str) -> BoolArray:
     """As in `runopp`, a gen is controllable unless it says otherwise, and the others only if they say so."""
-    if table in ("motor", "ward"):
+    if table in ("motor", *WARDS):
         return np.zeros(len(net[table]), dtype=bool)
     return flags(net[table], "controllable", default=table == "gen")
 

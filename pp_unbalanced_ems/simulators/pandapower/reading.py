@@ -59,8 +59,8 @@ class Reading:
         self.branches = Branches(net, buses, self.three_phase, throughput_mva, self._controlled)
         self.feeder = self.feeder_with(self.fixed)
         self.tap_controls = TapControls(wanted_controls, net, buses, self.branches, self.three_phase)
-        gen_mvar, self.feeder.held = self._hold_gens(throughput_mva)
-        self.units = Units(self.values, buses, self.branches, gen_mvar, 1e4 * max(throughput_mva, 1.0))
+        held_mvar, self.feeder.held = self._hold_gens(throughput_mva)
+        self.units = Units(self.values, buses, self.branches, held_mvar, 1e4 * max(throughput_mva, 1.0))
 
     def with_banks(self, names: Collection[str]) -> "Reading":
         other = copy.copy(self)
@@ -86,30 +86,34 @@ class Reading:
     def held_flows(
         self, values: Values, feeder: Feeder, demand: ComplexArray, units: bool
     ) -> tuple[ComplexArray, RealArray]:
-        """The (nodes, periods) voltages and the (running gens, periods) Mvar with which the gens hold `vm_pu`.
+        """The (nodes, periods) voltages, and the Mvar with which the running gens and then the xwards hold `vm_pu`.
 
         With `units`, the controllable elements are not among the feeder's loads, and add their standing power.
         """
         running = running_gens(self.buses)
         hubs = self.buses.of("gen")
         periods = demand.shape[1]
-        injected = np.zeros((len(self.buses.names), periods), dtype=complex)
+        injected = np.zeros((len(self.buses.kv), periods), dtype=complex)
         chosen = {table: controllable(self.net, table) & self.buses.energised(table) for table in TABLES if units}
         for table, rows in {**chosen, "gen": running}.items():
             np.subtract.at(injected, self.buses.of(table)[rows], drawn_mva(values, table)[rows].sum(axis=1) / BASE_MVA)
-        held_pu = np.broadcast_to(values("vm_pu", "gen"), (len(hubs), periods))
-        holding = Holding(feeder, hubs[running])
+        by_gens_pu = np.broadcast_to(values("vm_pu", "gen"), (len(hubs), periods))[running]
+        by_xwards_pu = np.repeat(values("vm_pu", "xward")[self.buses.xward_rows], periods, axis=1)
+        held_pu = np.vstack([by_gens_pu, by_xwards_pu])
+        holding = Holding(feeder, np.append(hubs[running], self.buses.inner))
         with np.errstate(all="ignore"):
-            flows = [holding.solve(demand[:, t], injected[:, t], held_pu[running, t]) for t in range(periods)]
+            flows = [holding.solve(demand[:, t], injected[:, t], held_pu[:, t]) for t in range(periods)]
         voltages, reactive_pu = (np.column_stack(part) for part in zip(*flows, strict=True))
         return voltages, BASE_MVA * reactive_pu
 
     def _hold_gens(self, throughput_mva: float) -> tuple[RealArray, Held | None]:
-        """The (running gens, periods) Mvar of a plain power flow, and what the feeder must know of its gens."""
+        """The (running gens and xwards, periods) Mvar of a plain power flow, and what the feeder must know of them."""
         running = running_gens(self.buses)
         hubs = self.buses.of("gen")
-        if not running.any():
+        if not running.any() and not len(self.buses.inner):
             return np.zeros((0, 1)), None
+        unset = self.buses.energised("xward") & ~(numbers(self.net.xward, "vm_pu") > 0)
+        refuse(self.net, "xward", unset, "vm_pu must be positive.")
         held_pu = self.values("vm_pu", "gen")
         unusable = ~(held_pu > 0).all(axis=1) | np.isnan(drawn_mva(self.values, "gen")).any(axis=(1, 2))
         refuse(self.net, "gen", running & unusable, "it needs a p_mw and a positive vm_pu.")
@@ -122,7 +126,7 @@ class Reading:
         periods = 1 if self.values.steps is None else len(self.values.steps)
         demand = self.fixed.demand(self.values, periods, None, self.standing_scale).during(slice(None))
         voltages, mvar = self.held_flows(self.values, self.feeder, demand, units=True)
-        held = np.setdiff1d(hubs[running], self.buses.slack)
+        held = np.setdiff1d(np.append(hubs[running], self.buses.inner), self.buses.slack)
         if not len(held):
             return np.nan_to_num(mvar), None
         solved = voltages[:, ~np.isnan(voltages).any(axis=0)]

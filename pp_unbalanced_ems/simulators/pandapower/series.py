@@ -14,6 +14,7 @@ from ...errors import EmsWarning, InputError, some_of, suggest
 from ...feeder.arrays import BoolArray, IntArray, RealArray
 from .tables import PHASES, Net, flags, numbers
 
+WARDS = ("ward", "xward")
 BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 _SYMMETRIC = ("p_mw", "q_mvar", "scaling", "in_service")
 _ASYMMETRIC = (*(f"p_{p}_mw" for p in PHASES), *(f"q_{p}_mvar" for p in PHASES), "scaling", "in_service")
@@ -21,11 +22,11 @@ POWER_COLUMNS = {
     **dict.fromkeys(("load", "sgen", "storage"), _SYMMETRIC),
     **dict.fromkeys(("asymmetric_load", "asymmetric_sgen"), _ASYMMETRIC),
     "motor": ("pn_mech_mw", "loading_percent", "scaling", "in_service"),
-    "ward": ("ps_mw", "qs_mvar"),
+    **dict.fromkeys(WARDS, ("ps_mw", "qs_mvar")),
     "gen": ("p_mw", "vm_pu", "scaling"),
 }
 _VARIABLE = {
-    **{table: columns if table in ("motor", "ward") else columns + BOUNDS for table, columns in POWER_COLUMNS.items()},
+    **{table: columns if table in ("motor", *WARDS) else columns + BOUNDS for table, columns in POWER_COLUMNS.items()},
     "ext_grid": BOUNDS,
     "poly_cost": ("cp1_eur_per_mw",),
 }

@@ -29,7 +29,7 @@ from .native import Native
 from .powers import controllable
 from .reading import Reading
 from .record import COMPANIONS, OWNER
-from .series import Values
+from .series import WARDS, Values
 from .tables import open_net, snapshot, texts, warn
 from .units import running_gens
 from .writing import apply_changes, changes_for
@@ -68,6 +68,9 @@ class Pandapower(Simulator):
 
     def check_devices(self, devices: Sequence[Placed]) -> None:
         reading = self.reading
+        for placed in devices:
+            if placed.pairs.max() >= 3 * len(reading.net.bus) and placed.element not in reading.units.inner:
+                raise placed.device.refuse(f'bus "{placed.device.bus}" is inside an xward. Use the nodes 1, 2 and 3.')
         if reading.obstacle is not None:
             for placed in devices:
                 if len(placed.pairs) != 3 or placed.device.phase_power == "free":
@@ -106,8 +109,8 @@ class Pandapower(Simulator):
     def demand(self, profiles: Profiles, scale: RealArray | None, profiles_given: bool) -> Demand:
         reading = self.reading
         if scale is not None:
-            for table in (*SCALED, "ward"):
-                exempt = (controllable(reading.net, table) | (table == "ward")) & reading.buses.energised(table)
+            for table in (*SCALED, *WARDS):
+                exempt = (controllable(reading.net, table) | (table in WARDS)) & reading.buses.energised(table)
                 warn(reading.net, table, exempt, "loads.scale does not act on a controllable load or a ward.")
         return reading.fixed.demand(self._values_over(profiles), profiles.periods, scale, reading.standing_scale)
 
@@ -119,7 +122,7 @@ class Pandapower(Simulator):
         everything = FixedElements(values, buses, reading.shares, with_controllable=True)
         feeder = reading.feeder_with(everything)
         demand = everything.loads.power_pu[:, None]
-        if running_gens(buses).any():
+        if running_gens(buses).any() or len(buses.inner):
             voltages = reading.held_flows(values, feeder, demand, units=False)[0]
         else:
             no_injections = np.zeros((0, 1), dtype=complex)

@@ -20,6 +20,11 @@ from .tables import flags, numbers, refuse, warn
 
 _UNBOUNDED_MW = 1e6  # converted cases write 1e9 for no bound
 _DEFAULT_SOC_PERCENT = 50.0
+_STAND_IN_MVA = 99.999  # what converted cases write for a transformer without a rating
+_LETS_GO = (
+    "to hold vm_pu it would pass min_q_mvar or max_q_mvar, which runpp ignores. As it is controllable, the study keeps "
+    "those bounds and chooses its voltage. Widen them, or set controllable to False to insist on vm_pu."
+)
 
 
 def running_gens(buses: Buses) -> BoolArray:
@@ -27,11 +32,14 @@ def running_gens(buses: Buses) -> BoolArray:
 
 
 class Units:
-    """`gen_mvar` is the (gens, periods or 1) reactive power of the running gens in a plain power flow."""
+    """`held_mvar` is the reactive power over time of the running gens and then the xwards, in a plain power flow."""
 
-    def __init__(self, values: Values, buses: Buses, branches: Branches, gen_mvar: RealArray, reach_kva: float) -> None:
+    def __init__(
+        self, values: Values, buses: Buses, branches: Branches, held_mvar: RealArray, reach_kva: float
+    ) -> None:
         self.placed: list[Placed] = []
         self.rows: dict[str, tuple[str, int]] = {}  # the table and row of each element
+        self.inner: dict[str, int] = {}  # the position of the source inside each xward
         self.columns: dict[str, RealArray] = {}  # the profile columns that the devices and grids name
         self._values = values
         self._net = values.net
@@ -41,7 +49,9 @@ class Units:
         self._held = set(buses.slack.tolist())  # buses whose voltage is not for the study to choose
         for table in (*CONNECTED, "storage"):
             self._add_elements(table)
+        gen_mvar, xward_mvar = np.split(held_mvar, [running_gens(buses).sum()])
         self._add_gens(gen_mvar)
+        self._add_xwards(xward_mvar)
         v_min_pu, v_max_pu = self._voltage_limits()
         self.defaults = Defaults(self._grids(), v_min_pu, v_max_pu, self._loading_limits(branches))
         self._costs.warn_of_unused({table: buses.energised(table) for table in TABLES})
@@ -104,6 +114,7 @@ class Units:
         standing_kw = -1000 * drawn_mva(values, "gen").real.sum(axis=1)
         held_pu = values("vm_pu", "gen")
         free = controllable(net, "gen") & np.asarray(np.isfinite(np.hstack(bounds[:2])).any(axis=1))
+        may_let_go = controllable(net, "gen") & ~np.isin(hubs, self._buses.slack)
         profiled = values.varies("gen", "p_mw", "scaling")
         for mvar, row in zip(gen_mvar, np.flatnonzero(running).tolist(), strict=True):
             box = [bound[row] for bound in bounds]
@@ -112,11 +123,34 @@ class Units:
                 box[:2] = _up_to_available(box[0], box[1], standing_kw[row], profiled[row])
             else:
                 box[:2] = standing_kw[row], standing_kw[row]
-                if hubs[row] not in self._held:
+                if may_let_go[row] and ((1000 * mvar < box[2]) | (1000 * mvar > box[3])).any():
+                    warn(net, "gen", [row], _LETS_GO)
+                elif hubs[row] not in self._held:
                     keys["voltage_pu"] = keys["standing_pu"]
                     self._held.add(hubs[row])
             keys["kva"] = rating_kva[row] if free[row] and not np.isfinite(box[3] - box[2]).all() else None
             self._place("gen", row, np.ones(3, dtype=bool), standing_kw[row] + 1000j * mvar, box, **keys)
+
+    def _add_xwards(self, xward_mvar: RealArray) -> None:
+        """The source inside an xward gives no active power, and whatever reactive power holds its voltage."""
+        frame = self._net.xward
+        buses = self._buses
+        for mvar, row, inner in zip(xward_mvar, buses.xward_rows.tolist(), buses.inner.tolist(), strict=True):
+            name = f"xward.{frame.index[row]}"
+            bus = str(frame.bus.iloc[row])
+            held_pu = float(frame.vm_pu.iloc[row])
+            source = Unit(
+                name=name,
+                bus=bus,
+                connection="wye",
+                p_min_kw=0.0,
+                p_max_kw=0.0,
+                voltage_pu=held_pu,
+                standing_pu=held_pu,
+                standing_kvar=self._series(name, "kvar", 1000 * mvar),
+            )
+            self.placed.append(Placed(source, ports_of(np.array(inner), np.array(False)), name, bus))
+            self.inner[name] = inner
 
     def _place(
         self, table: str, row: int, phases: BoolArray, standing: ComplexArray, box: list[RealArray], **keys: Any
@@ -236,6 +270,15 @@ class Units:
         return limits
 
     def _loading_limits(self, branches: Branches) -> dict[str, float]:
+        trafo = self._net.trafo
+        stand_ins = np.isclose(numbers(trafo, "sn_mva"), _STAND_IN_MVA, rtol=1e-9) & flags(trafo, "max_loading_percent")
+        warn(
+            self._net,
+            "trafo",
+            stand_ins & self._buses.energised("trafo"),
+            f"an sn_mva of {_STAND_IN_MVA} is how a converted case says that there is no rating, but the study keeps "
+            "max_loading_percent of it, as runopp does. Set that to NaN to lift the limit.",
+        )
         limits = {}
         for table in ("line", "trafo", "trafo3w", "switch"):
             rows = branches.rows.get(table, np.zeros(0, dtype=int))

@@ -45,6 +45,8 @@ def changes_for(reading: Reading, values: Values, schedule: Schedule, periods: s
     by_table: dict[str, dict[int, ComplexArray]] = defaultdict(dict)
     for scheduled in schedule.devices:
         placed = scheduled.placed
+        if placed.element in reading.units.inner:
+            continue  # pandapower finds its power by itself
         parts = _by_connection(reading, scheduled, periods, voltages_pu)
         if placed.element in reading.units.rows:
             table, row = reading.units.rows[placed.element]
