@@ -8,11 +8,12 @@ from .interior import solve_interior
 from .options import check_time
 from .presolve import reduce
 from .program import Answer, Program
+from .warm import WarmStart
 
 _WIDE_BOWL = 24  # controls in a period, from which dense algebra beats a general solver
 
 
-def solve_convex(program: Program) -> Answer | None:
+def solve_convex(program: Program, warm: WarmStart | None = None) -> Answer | None:
     """None if it is infeasible. Raises `OutOfTimeError` at the window's cutoff."""
     check_time()
     if (delegate := delegate_for(program, integers=False)) is not None:
@@ -23,5 +24,6 @@ def solve_convex(program: Program) -> Answer | None:
     if not len(reduced.free):
         return reduced.answer(np.zeros(0), np.zeros(0))
     wide = max((len(bowl.columns) for bowl in reduced.program.bowls), default=0) >= _WIDE_BOWL
-    solved = (solve_interior(reduced.program) if wide else None) or solve_conic(reduced.program)
+    warm = warm and warm.restricted(reduced.free, reduced.kept_rows)
+    solved = (solve_interior(reduced.program, warm) if wide else None) or solve_conic(reduced.program)
     return None if solved is None else reduced.answer(*solved)

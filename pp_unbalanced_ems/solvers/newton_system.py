@@ -8,10 +8,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.blas import dsyrk
 from scipy.linalg.lapack import dpotrf, dpotrs
-from scipy.sparse.linalg import splu
 
-from ..feeder.arrays import IntArray, Pattern, RealArray
+from ..feeder.arrays import IntArray, RealArray
+from .banded import Factoriser
 from .program import Bowl, row_of_entries
 
 _LONG_ROW = 8  # entries in one bowl, from which a row is multiplied out densely
@@ -72,25 +73,30 @@ class NewtonSystem:
             weights[self._pair_row] * data[self._first] * data[self._second], diagonal + _REGULARISATION
         )
         scaled = self._long * np.sqrt(np.append(weights, 0.0)[self._long_rows])[:, :, None]
-        dense = np.matmul(scaled.transpose(0, 2, 1), scaled)
-        dense += self._constant
-        dense.ravel()[self._dense_slots] += np.bincount(self._dense_slot, entries[self._to_dense])
+        np.copyto(self._work, self._constant)
+        self._work[self._dense_slots] += np.bincount(self._dense_slot, entries[self._to_dense])
+        inner, edge_rows = self._parts(self._work)
+        edge_rows += np.matmul(scaled[:, :, width:].transpose(0, 2, 1), scaled)
         self._factors = []
         self._solved_edges = np.empty((self._blocks, self._side - width, width))
         for k in range(self._blocks if width else 0):
-            factor, failed = dpotrf(dense[k, :width, :width].T, lower=True, clean=False)
+            # In place, and one block at a time, so that it stays in the cache. Only one triangle is made.
+            matrix = inner[k].T
+            if scaled.shape[1]:
+                matrix = dsyrk(1.0, scaled[k, :, :width].T, 1.0, matrix, lower=True, overwrite_c=True)
+            factor, failed = dpotrf(matrix, lower=True, clean=False, overwrite_a=True)
             if failed:
                 raise UnsuitableError
             self._factors.append(factor)
             if self._side > width:
-                self._solved_edges[k] = dpotrs(factor, dense[k, width:, :width].T, lower=True)[0].T
-        schur = dense[:, width:, width:] - np.matmul(self._solved_edges, dense[:, :width, width:])
+                self._solved_edges[k] = dpotrs(factor, edge_rows[k, :, :width].T, lower=True)[0].T
+        schur = edge_rows[:, :, width:] - np.matmul(self._solved_edges, edge_rows[:, :, :width].transpose(0, 2, 1))
         if len(self._outer):
-            matrix = self._pattern.matrix(np.concatenate([entries[self._to_sparse], schur.ravel(), self._equations]))
-            try:
-                self._lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, panel_size=1)
-            except RuntimeError:
-                raise UnsuitableError from None
+            outer = np.concatenate([entries[self._to_sparse], schur.ravel(), self._equations])
+            solve_outer = self._factoriser.factorise(outer)
+            if solve_outer is None:
+                raise UnsuitableError
+            self._solve_outer = solve_outer
 
     def solve(self, side: RealArray) -> RealArray:
         return self.solve_many(side[:, None])[:, 0]
@@ -102,11 +108,23 @@ class NewtonSystem:
         inner = side[self._inner]
         side[self._edges] -= np.matmul(self._solved_edges, inner)
         if len(self._outer):
-            solution[self._outer] = self._lu.solve(side[self._outer])
+            solution[self._outer] = self._solve_outer(side[self._outer])
         for k, factor in enumerate(self._factors):
             inner[k] = dpotrs(factor, inner[k], lower=True)[0]
         solution[self._inner] = inner - np.matmul(self._solved_edges.transpose(0, 2, 1), solution[self._edges])
         return solution[:-1]
+
+    def _parts(self, flat: RealArray) -> tuple[RealArray, RealArray]:
+        """Views of the blocks: the (blocks, width, width) inner parts, and the (blocks, edges, side) rows below."""
+        end = self._blocks * self._width**2
+        inner = flat[:end].reshape(self._blocks, self._width, self._width)
+        return inner, flat[end:].reshape(self._blocks, self._side - self._width, self._side)
+
+    def _flat_index(self, block: IntArray, row: IntArray, column: IntArray) -> IntArray:
+        """Where an entry of a block stands in the array that `_parts` views. Inner rows have no edge columns."""
+        width = self._width
+        in_edge_rows = self._blocks * width**2 + (block * (self._side - width) + row - width) * self._side
+        return np.where(row < width, (block * width + row) * width, in_edge_rows) + column
 
     def _span(self, by_entry: IntArray) -> tuple[IntArray, IntArray]:
         starts = self._rows.indptr[:-1]
@@ -142,14 +160,21 @@ class NewtonSystem:
         self._hessians = np.zeros((self._blocks, self._side, self._side))
         for k, bowl in enumerate(bowls):
             self._hessians[k][slot[bowl.columns][:, None], slot[bowl.columns]] = bowl.matrix
-        self._constant = self._hessians.copy()
+        width = self._width
+        self._constant = np.empty(self._blocks * (width**2 + (self._side - width) * self._side))
+        self._work = np.empty_like(self._constant)
+        inner, edge_rows = self._parts(self._constant)
+        inner[:] = self._hessians[:, :width, :width]
+        edge_rows[:] = self._hessians[:, width:]
         blocks, padding = np.nonzero(self._inner == self._size)
-        self._constant[blocks, padding, padding] = 1.0
+        inner[blocks, padding, padding] = 1.0
         at = np.flatnonzero(long[owner] & (owner >= self._inequalities))
         blocks = self._row_block[owner[at]]
         duals = slot[owner[at] - self._inequalities + self._count]
-        self._constant[blocks, duals, slot[rows.indices[at]]] = rows.data[at]
-        self._constant[blocks, slot[rows.indices[at]], duals] = rows.data[at]
+        columns = slot[rows.indices[at]]
+        edge_rows[blocks, duals - width, columns] = rows.data[at]
+        on_edge = columns >= width
+        edge_rows[blocks[on_edge], columns[on_edge] - width, duals[on_edge]] = rows.data[at[on_edge]]
 
         members = np.flatnonzero(long[: self._inequalities])
         place = np.zeros(len(long), dtype=int)
@@ -171,9 +196,9 @@ class NewtonSystem:
         within = np.arange(len(self._first)) - np.repeat(np.cumsum(partners) - partners, partners)
         self._second = rows.indptr[self._pair_row] + within
         i, j = (np.append(rows.indices[entries], np.arange(self._count)) for entries in (self._first, self._second))
-        self._to_dense = np.flatnonzero(inner[i] | inner[j])
+        self._to_dense = np.flatnonzero(inner[j])
         self._to_sparse = np.flatnonzero(~inner[i] & ~inner[j])
-        flat = ((self._block[i] * self._side + self._slot[i]) * self._side + self._slot[j])[self._to_dense]
+        flat = self._flat_index(self._block[i], self._slot[i], self._slot[j])[self._to_dense]
         self._dense_slots, self._dense_slot = np.unique(flat, return_inverse=True)
 
         at = np.flatnonzero(~long[owner] & (owner >= self._inequalities))
@@ -184,7 +209,8 @@ class NewtonSystem:
         along = [j[self._to_sparse], np.tile(self._edges, edges).ravel(), rows.indices[at], duals, all_duals]
         self._equations = np.concatenate([rows.data[at], rows.data[at], np.full(len(all_duals), -_REGULARISATION)])
         places = (self._position[np.concatenate(down)], self._position[np.concatenate(along)])
-        self._pattern = Pattern(*places, (max(len(self._outer), 1),) * 2)
+        if len(self._outer):
+            self._factoriser = Factoriser(*places, len(self._outer))
 
 
 def _by_group(members: IntArray, groups: IntArray, count: int, padding: int) -> tuple[IntArray, IntArray]:

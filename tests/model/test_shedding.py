@@ -100,7 +100,7 @@ def test_many_daily_caps_give_the_optimum_of_a_general_solver(monkeypatch):
     scheme = {"price": 0.15, "max_share": 0.5, "max_daily_share": 0.15}
     study = ems.Study("ieee34", profiles, step_minutes=60, regulators="fixed", grid={"price": "price"}, shedding=scheme)
     with monkeypatch.context() as patch:
-        patch.setattr(convex, "solve_interior", lambda program: None)
+        patch.setattr(convex, "solve_interior", lambda program, warm: None)
         expected = study.solve()
     monkeypatch.setattr(convex, "solve_conic", lambda program: pytest.fail("the bordered system gave up"))
     result = study.solve()

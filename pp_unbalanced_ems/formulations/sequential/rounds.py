@@ -13,6 +13,7 @@ from ...feeder.arrays import BoolArray, RealArray
 from ...solvers.convex import solve_convex
 from ...solvers.options import OutOfTimeError
 from ...solvers.program import Program
+from ...solvers.warm import DualMemory
 from .local_model import TOLERANCE_PU, LocalModel
 from .plant import Point
 from .search import BINDING, KEPT_PU, Iterate, Search
@@ -30,10 +31,11 @@ def converge_by_rounds(search: Search, iterate: Iterate, program: Program, loose
     damping = np.zeros(len(search.plant.problem.periods))
     ever_dropped = np.zeros_like(iterate.kept)
     link_slack = iterate.link_slack
+    memory = DualMemory()
     for done in range(_MOST_ROUNDS):
         try:
             models = search.local_models(iterate, program, damping)
-            step = _step(search, iterate, program, models)
+            step = _step(search, iterate, program, models, memory)
         except OutOfTimeError:
             if not done:
                 raise
@@ -72,10 +74,10 @@ def converge_by_rounds(search: Search, iterate: Iterate, program: Program, loose
     return replace(iterate, link_slack=link_slack)
 
 
-def _step(search: Search, iterate: Iterate, program: Program, models: Sequence[LocalModel]) -> Step:
+def _step(search: Search, iterate: Iterate, program: Program, models: Sequence[LocalModel], memory: DualMemory) -> Step:
     while True:
         subproblem = search.subproblem(iterate, program, models)
-        if (answer := solve_convex(subproblem.program)) is not None:
+        if (answer := solve_convex(subproblem.program, subproblem.warm_start(memory))) is not None:
             return subproblem.step(answer)
         search.loosen_links()
 

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from ...feeder.arrays import IntArray, RealArray
 from ...solvers.program import Answer, Bowl, Program
+from ...solvers.warm import DualMemory, WarmStart
 from .local_model import Links, LocalModel
 from .plant import Point
 
@@ -91,6 +92,15 @@ class Subproblem:
             sizes = np.tile(program.scale[links.column] / 100, 2)
             program = replace(program.with_variables(np.tile(penalties.links, 2), sizes), rows=rows)
         self.program = program
+
+    def warm_start(self, memory: DualMemory) -> WarmStart:
+        """The limits come and go between rounds, so a limit's row is known by the limit and its period."""
+        row_keys = np.arange(len(self.program.row_lower))
+        row_keys[self._link_rows] = self._first_row + np.arange(self._links)
+        first_limit = self._first_row + self._links
+        for t, (end, model) in enumerate(zip(self._starts[1:], self._models, strict=True)):
+            row_keys[end - len(model.limits) : end] = first_limit + model.limits * self._periods + t
+        return WarmStart(memory, np.arange(len(self.program.cost)), row_keys)
 
     def step(self, answer: Answer) -> Step:
         x, slack, loose = np.split(answer.x, [self._count, self._count + self._families * self._periods])
