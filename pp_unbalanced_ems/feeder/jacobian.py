@@ -39,7 +39,7 @@ class Jacobian:
         voltages = np.empty(currents.shape, dtype=complex)
         width = max(_CACHED_VALUES // len(currents), 8)
         for first in range(0, currents.shape[1], width):
-            cases = np.ascontiguousarray(currents[self._order, first : first + width].T, dtype=complex)
+            cases = currents.T[first : first + width].take(self._order, axis=1).astype(complex, copy=False)
             solved = self._factors.solve(cases.view(float).T, trans="T" if transposed else "N")
             voltages[self._order, first : first + width] = np.ascontiguousarray(solved.T).view(complex).T
         return voltages

@@ -94,7 +94,7 @@ class LoadSet:
         """The power s drawn at voltage magnitude m; with `order=2` also m·s' and m²·s''. All (loads, periods)."""
         v = across_pu / self.rated_pu[:, None]
         ranges = self.ranges(across_pu) if ranges is None else ranges
-        c0, c1, c2, ce = self._pieces[:, :, 4 * np.arange(len(self))[:, None] + ranges].swapaxes(0, 1)
+        c0, c1, c2, ce = self._factors_in(ranges)
         linear = c1 * v
         square = c2 * (v * v)
         e = self._exponents
@@ -106,6 +106,17 @@ class LoadSet:
             shares = self._fade(shares, v, (self._dropout_pu > 0) & (ranges > 0))
         return [nominal.real * share[0] + 1j * (nominal.imag * share[1]) for share in shares]
 
+    def polynomials(self, nominal: ComplexArray, ranges: IntArray) -> list[ComplexArray] | None:
+        """s = k0 + k1·m + k2·m² within these ranges, each as (loads, periods). None if any law has another form."""
+        if self._has_exponents or self._dropout_pu.any():
+            return None
+        terms = enumerate(self._factors_in(ranges)[:3])
+        return [(nominal.real * c[0] + 1j * (nominal.imag * c[1])) / self.rated_pu[:, None] ** k for k, c in terms]
+
+    def _factors_in(self, ranges: IntArray) -> RealArray:
+        """(term, P or Q, loads, periods)"""
+        return self._pieces.take(4 * np.arange(len(self))[:, None] + ranges, axis=2).swapaxes(0, 1)
+
     def _fade(self, shares: list[RealArray], v: RealArray, fading: np.ndarray) -> list[RealArray]:
         step = np.where(fading, np.tanh(DROPOUT_STEEPNESS * (v - self._dropout_pu)), 1.0)
         on = (1 + step) / 2
@@ -115,6 +126,26 @@ class LoadSet:
         bend = -2 * DROPOUT_STEEPNESS * v * step * slope
         s0, s1, s2 = shares
         return [s0 * on, s1 * on + s0 * slope, s2 * on + 2 * s1 * slope + s0 * bend]
+
+
+class Drawing:
+    """`LoadSet.drawn` of one demand at voltage after voltage. Laws are looked up only when a load changes range."""
+
+    def __init__(self, loads: LoadSet, nominal: ComplexArray) -> None:
+        self._loads = loads
+        self._nominal = nominal
+        self._ranges: IntArray | None = None
+        self._polynomials: list[ComplexArray] | None = None
+
+    def at(self, across_pu: RealArray) -> ComplexArray:
+        ranges = self._loads.ranges(across_pu)
+        if self._ranges is None or (ranges != self._ranges).any():
+            self._ranges = ranges
+            self._polynomials = self._loads.polynomials(self._nominal, ranges)
+        if self._polynomials is None:
+            return self._loads.drawn(self._nominal, across_pu, 0, ranges)[0]
+        constant, linear, square = self._polynomials
+        return constant + across_pu * (linear + across_pu * square)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from scipy.sparse.linalg import SuperLU
 from ..errors import InputError, SolveError
 from .arrays import ComplexArray, IntArray, RealArray, incidence
 from .jacobian import Jacobians, factorise
+from .loads import Drawing
 from .network import Feeder
 from .quantities import Quantities
 
@@ -18,6 +19,7 @@ _TOLERANCE_PU = 1e-10
 _NEWTON_TOLERANCE_PU = 1e-8  # on the last step, so the error left is its square, or rounding in stiff branches
 _FIXED_POINT_ROUNDS = 80
 _NEWTON_ROUNDS = 40
+_BATCH_VOLTAGES = 8000
 _CACHED_SETTINGS = 64
 _CACHED_NODES = 230_000  # over all cached settings, each of which holds about 2 kB a node
 
@@ -130,13 +132,18 @@ class PowerFlow:
         if held is not None and start is None:
             start = np.tile(held.voltages[:, None], demand.shape[1])
         with np.errstate(all="ignore"):
-            for matrices, periods in self._groups(settings):
-                first = np.tile(matrices.open_circuit[:, None], len(periods)) if start is None else start[:, periods]
+            for groups in self._batches(settings):
+                periods = np.concatenate([alike for _, alike in groups])
+                by_period = [matrices for matrices, alike in groups for _ in alike]
+                if start is None:
+                    first = np.column_stack([matrices.open_circuit for matrices in by_period])
+                else:
+                    first = start[:, periods]
                 powers = demand[:, periods], injections[:, periods]
-                solved = self._fixed_point(matrices, *powers, first) if held is None else np.nan * first
+                solved = self._fixed_point(groups, *powers, first) if held is None else np.nan * first
                 for k in np.flatnonzero(np.isnan(solved).any(axis=0)):
                     t = periods[k : k + 1]
-                    solved[:, k] = self._newton(matrices, demand[:, t], injections[:, t], first[:, k])
+                    solved[:, k] = self._newton(by_period[k], demand[:, t], injections[:, t], first[:, k])
                 voltages[:, periods] = solved
         return OperatingPoints(demand, injections, settings, voltages)
 
@@ -181,13 +188,45 @@ class PowerFlow:
             groups.setdefault(column.tobytes(), []).append(t)
         return [(self.matrices(settings[:, periods[0]]), np.array(periods)) for periods in groups.values()]
 
+    def _batches(self, settings: RealArray) -> list[list[tuple[Matrices, IntArray]]]:
+        """Small groups are iterated together, since NumPy's cost for each call outweighs their arithmetic."""
+        batches: list[list[tuple[Matrices, IntArray]]] = []
+        room = 0
+        for matrices, periods in self._groups(settings):
+            size = len(periods) * len(self.feeder.nodes)
+            if size > room:
+                batches.append([])
+                room = _BATCH_VOLTAGES
+            batches[-1].append((matrices, periods))
+            room -= size
+        return batches
+
     def _fixed_point(
-        self, matrices: Matrices, demand: ComplexArray, injections: ComplexArray, voltages: ComplexArray
+        self,
+        groups: Sequence[tuple[Matrices, IntArray]],
+        demand: ComplexArray,
+        injections: ComplexArray,
+        start: ComplexArray,
     ) -> ComplexArray:
-        across = self.port_voltages(voltages)
+        """The columns hold the periods of one group after another."""
+        ends = np.cumsum([len(periods) for _, periods in groups]).tolist()
+        spans = [
+            (matrices, slice(end - len(periods), end)) for (matrices, periods), end in zip(groups, ends, strict=True)
+        ]
+        loads = len(demand)
+        drawing = Drawing(self.feeder.loads, demand * self.live_ports[:loads])
+        powers = np.vstack([demand, -self.by_pair(injections) * self.live_ports[loads:]])
+        has_shunts = self._shunts.any()
+        voltages = np.empty(start.shape, dtype=complex)
+        across = self.port_voltages(start)
         for _ in range(_FIXED_POINT_ROUNDS):
-            currents = (self.port_powers(across, demand, injections)[0] / across).conj() - self._shunts * across
-            voltages = matrices.open_circuit[:, None] - matrices.factors.solve(self.into_nodes @ currents)
+            powers[:loads] = drawing.at(np.abs(across[:loads]))
+            currents = (powers / across).conj()
+            if has_shunts:
+                currents -= self._shunts * across
+            drawn = self.into_nodes @ currents
+            for matrices, span in spans:
+                voltages[:, span] = matrices.open_circuit[:, None] - matrices.factors.solve(drawn[:, span])
             before = across
             across = self.port_voltages(voltages)
             settled = np.abs(across - before).max(axis=0, initial=0) < _TOLERANCE_PU

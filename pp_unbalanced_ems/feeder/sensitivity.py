@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from .arrays import ComplexArray, IntArray, RealArray
 from .powerflow import OperatingPoints, PowerFlow
@@ -24,20 +23,40 @@ class Levers:
     alone: bool = False  # True leaves the injections out of the controls
 
 
+class PortStates:
+    """What the derivatives need of the ports, as (ports, periods). All periods at once cost little more than one."""
+
+    def __init__(self, flow: PowerFlow, points: OperatingPoints, levers: Levers, periods: slice = slice(None)) -> None:
+        self.first_period = periods.start or 0
+        self.across = flow.port_voltages(points.voltages[:, periods])
+        injections = points.injections[:, periods]
+        self.powers = flow.port_powers(self.across, points.demand[:, periods], injections, order=2)
+        self.full_powers: list[ComplexArray] = []  # if every load group were served in full
+        if levers.load_groups and levers.full_demand is not None:
+            self.full_powers = flow.port_powers(self.across, levers.full_demand[:, periods], injections, order=2)
+
+
 class Sensitivity:
     """Derivatives by the *controls*: each injection's active power, then the reactive, in per unit; then the levers."""
 
-    def __init__(self, flow: PowerFlow, points: OperatingPoints, period: int, levers: Levers | None = None) -> None:
+    def __init__(
+        self,
+        flow: PowerFlow,
+        points: OperatingPoints,
+        period: int,
+        levers: Levers | None = None,
+        port_states: PortStates | None = None,
+    ) -> None:
         feeder = flow.feeder
         levers = levers or Levers()
-        t = slice(period, period + 1)
+        port_states = port_states or PortStates(flow, points, levers, slice(period, period + 1))
+        t = period - port_states.first_period
         self._flow = flow
         settings = points.settings[:, period]
         self._voltages = points.voltages[:, period]
         matrices = flow.matrices(settings)
-        across = flow.port_voltages(points.voltages[:, t])
-        powers = flow.port_powers(across, points.demand[:, t], points.injections[:, t], order=2)
-        self._across, self._s, self._s1, self._s2 = (part[:, 0] for part in (across, *powers))
+        self._across = port_states.across[:, t]
+        self._s, self._s1, self._s2 = (part[:, t] for part in port_states.powers)
         self._jacobian = flow.jacobians.at(matrices.admittance, self._across, self._s, self._s1)
         self._matrices = matrices
         self._state = matrices.expansion @ self._voltages - matrices.norton
@@ -52,12 +71,11 @@ class Sensitivity:
         self._first_setting = 2 * injections + len(levers.load_groups)
         self._count = self._first_setting + len(levers.settings)
         drives = [(ports, owner, -shares, 0 * shares), (ports, injections + owner, -1j * shares, 0 * shares)]
-        if levers.load_groups and levers.full_demand is not None:
-            full = flow.port_powers(across, levers.full_demand[:, t], points.injections[:, t], order=2)
+        if port_states.full_powers:
+            full = port_states.full_powers
             for control, loads in enumerate(levers.load_groups, 2 * injections):
-                drives.append((loads, np.full(len(loads), control), full[0][loads, 0], full[1][loads, 0]))
+                drives.append((loads, np.full(len(loads), control), full[0][loads, t], full[1][loads, t]))
         self._driven, self._driving, self._drawn, self._drawn_slope = map(np.concatenate, zip(*drives, strict=True))
-        self._first_drive = np.searchsorted(self._driving, np.arange(self._count + 1))
 
         self._changed = [feeder.branch_derivatives(settings, k) for k in levers.settings]
         self._direct = np.zeros((feeder.state_size, len(self._changed)), dtype=complex)  # with the voltages held
@@ -67,9 +85,13 @@ class Sensitivity:
     @cached_property
     def voltages(self) -> ComplexArray:
         """The (nodes, controls) derivatives. It takes a solve for each control, which `adjoint` does without."""
-        currents = np.zeros((len(self._across), self._count), dtype=complex)
-        currents[self._driven, self._driving] = -(self._drawn / self._across[self._driven]).conj()
-        currents = self._flow.into_nodes @ currents
+        nodes = len(self._voltages)
+        currents = np.zeros((self._count, nodes + 1), dtype=complex)  # the last column is ground
+        through_ports = -(self._drawn / self._across[self._driven]).conj()
+        ends = self._flow.pairs[self._driven]
+        np.add.at(currents, (self._driving, ends[:, 0]), through_ports)
+        np.add.at(currents, (self._driving, ends[:, 1]), -through_ports)
+        currents = currents[:, :nodes].T
         if self._changed:
             currents[:, self._first_setting :] = -self._flow.feeder.gather @ self._direct
         return self._jacobian.solve(currents)
@@ -155,12 +177,12 @@ class Sensitivity:
         alpha = np.ascontiguousarray(relative.real)
         beta = np.ascontiguousarray(relative.imag)
         s, s1, s2 = ((weights * part)[:, None] for part in (self._s, self._s1, self._s2))
-        by_voltage = alpha.T @ ((s - s1 + s2 / 2).real * alpha - (2 * s - s1).imag * beta)
-        by_voltage += beta.T @ ((s1 / 2 - s).real * beta)
+        times_alpha = (s - s1 + s2 / 2).real * alpha
+        times_beta = (s1 / 2 - s).real * beta - (2 * s - s1).imag * alpha
         drawn, slope = (weights[self._driven] * part for part in (self._drawn, self._drawn_slope))
-        for entries, change in (((slope - drawn).real, alpha), (drawn.imag, beta)):
-            by_voltage += sp.csr_array((entries, self._driven, self._first_drive), shape=alpha.shape[::-1]) @ change
-        return by_voltage
+        times_alpha[self._driven, self._driving] += (slope - drawn).real
+        times_beta[self._driven, self._driving] += drawn.imag
+        return times_alpha.T @ alpha + times_beta.T @ beta
 
     def _at_branch(self, branch: int, by_node: ComplexArray) -> ComplexArray:
         nodes = self._flow.feeder.branches[branch].nodes

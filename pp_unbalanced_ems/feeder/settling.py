@@ -63,10 +63,12 @@ def settle(
     hours: RealArray,
     given: RealArray | None = None,
     decided: Sequence[int] = (),
+    solved: ComplexArray | None = None,
 ) -> History:
     """Each period begins with the settings that the one before it left. `hours` is the clock of each period.
 
-    The switches, and the `decided` settings, stand as in the `given` (settings, periods).
+    The switches, and the `decided` settings, stand as in the `given` (settings, periods). `solved` has the
+    (nodes, periods) voltages at those settings, if they are known: a start wherever the controls agree with them.
     """
     sensors = Quantities(flow.feeder, controls.sensors)
     states = [start]
@@ -82,7 +84,10 @@ def settle(
         queue = _Queue(controls, before, hour)
         for _ in range(MAX_CONTROL_ROUNDS):
             guess = None if points is None or len(points.diverged) else points.voltages
-            points = flow.solve(demand[:, [t]], injections[:, [t]], np.array(queue.settings)[:, None], guess)
+            now = np.array(queue.settings)[:, None]
+            if given is not None and solved is not None and np.array_equal(now[:, 0], given[:, t]):
+                guess = solved[:, [t]] if np.isfinite(solved[:, t]).all() else guess
+            points = flow.solve(demand[:, [t]], injections[:, [t]], now, guess)
             if len(points.diverged):
                 break
             queue.panel.values = sensors.of(flow.states(points.voltages, points.settings))[:, 0]

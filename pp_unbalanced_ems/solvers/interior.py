@@ -54,7 +54,12 @@ def _solve(program: Program, constraints: Constraints, earlier_duals: RealArray 
 
 
 def _follow_path(
-    program: Program, constraints: Constraints, system: NewtonSystem, slack: RealArray, duals: RealArray, most_steps: int
+    program: Program,
+    constraints: Constraints,
+    system: NewtonSystem,
+    slack: RealArray,
+    duals: RealArray,
+    most_steps: int,
 ) -> tuple[RealArray, RealArray]:
     m = constraints.inequalities
     n = len(program.cost)

@@ -274,7 +274,7 @@ class LocalControls:
     def _settle(self, point: Point, start: ControlState | None = None) -> History:
         problem = self._problem
         flows = point.flows
-        given = flows.settings, [choice.setting for choice in problem.chosen]
+        given = flows.settings, [choice.setting for choice in problem.chosen], flows.voltages
         start = start or problem.control_state
         hours = problem.clock_hours
         history = settle(problem.flow, problem.controls, start, flows.demand, flows.injections, hours, *given)

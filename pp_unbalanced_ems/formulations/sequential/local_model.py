@@ -98,12 +98,18 @@ def choose_limits(
     taken = wanted & kept[candidates]
     family = limits.family[candidates]
     room = _NEW_ROWS + len(reach) // 10
-    while wanted.any() and room:
+    is_moved = sizes >= TOLERANCE_PU
+    has_families = bool((family != family[:1]).any())
+    while room and wanted.any():
         k = int(wanted.argmax())
         room -= not taken[k]
         taken[k] = True
-        alike = (directions @ directions[k] > _PARALLEL) | (np.maximum(sizes, sizes[k]) < TOLERANCE_PU)
-        wanted &= ~(alike & (family == family[k]))
+        differs = directions @ directions[k] <= _PARALLEL
+        if not is_moved[k]:
+            differs &= is_moved
+        if has_families:
+            differs |= family != family[k]
+        wanted &= differs
         wanted[k] = False
     return candidates[taken], gradients[taken]
 

@@ -9,7 +9,7 @@ import numpy as np
 from ...feeder.arrays import BASE_KVA, ComplexArray, IntArray, RealArray
 from ...feeder.powerflow import OperatingPoints
 from ...feeder.quantities import Quantities
-from ...feeder.sensitivity import Levers, Sensitivity
+from ...feeder.sensitivity import Levers, PortStates, Sensitivity
 from ...solvers.compiler import Compiled
 from ..base import ChosenSetting, OverTime, Problem
 
@@ -75,6 +75,7 @@ class Plant:
         units += [choice.step for choice in problem.chosen]
         self._units = np.array(units)
         self._variable_of = same
+        self._expanded: tuple[OperatingPoints, PortStates] | None = None
         count = len(problem.p_kw)
         parts = np.split(self._by_control, [count, 2 * count, 2 * count + len(problem.served)])
         self.active_columns, self.reactive_columns, self.share_columns, self.position_columns = parts
@@ -120,5 +121,9 @@ class Plant:
         return demand, injections, settings
 
     def expand(self, point: Point, period: int) -> Expansion:
-        sensitivity = Sensitivity(self.problem.flow, point.flows, period, self.levers())
+        flow = self.problem.flow
+        levers = self.levers()
+        if self._expanded is None or self._expanded[0] is not point.flows:
+            self._expanded = point.flows, PortStates(flow, point.flows, levers)
+        sensitivity = Sensitivity(flow, point.flows, period, levers, self._expanded[1])
         return Expansion(sensitivity, self.quantities, self.chain)
