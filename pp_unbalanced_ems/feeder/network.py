@@ -60,9 +60,9 @@ class Feeder:
         row, column = np.divmod(np.arange(len(owner)) - self._first_entry[owner], sizes[owner])
         row = row + self.first_conductor[owner]
         column = self.conductor_nodes[column + self.first_conductor[owner]]
-        own = np.arange(n)
-        self.pattern = Pattern(np.append(self.conductor_nodes[row], own), np.append(column, own), (n, n))
-        self._expansion = Pattern(np.append(n + row, own), np.append(column, own), (self.state_size, n))
+        diagonal = np.arange(n)
+        self.pattern = Pattern(np.append(self.conductor_nodes[row], diagonal), np.append(column, diagonal), (n, n))
+        self._expansion = Pattern(np.append(n + row, diagonal), np.append(column, diagonal), (self.state_size, n))
         conductors = np.arange(n, self.state_size)
         # (nodes, state): sums the conductors' currents at each node
         self.gather = Pattern(self.conductor_nodes, conductors, (n, self.state_size)).matrix(np.ones(len(conductors)))

@@ -79,8 +79,8 @@ def settle(
         before = controls.restarts.get(t, states[-1])
         first = flow.feeder.first_switch
         if given is not None:
-            own = [given[k, t] if k in decided else value for k, value in enumerate(before.settings[:first])]
-            before = replace(before, settings=(*map(float, own), *given[first:, t].tolist()))
+            positions = [given[k, t] if k in decided else value for k, value in enumerate(before.settings[:first])]
+            before = replace(before, settings=(*map(float, positions), *given[first:, t].tolist()))
         queue = _Queue(controls, before, hour)
         for _ in range(MAX_CONTROL_ROUNDS):
             guess = None if points is None or len(points.diverged) else points.voltages

@@ -47,16 +47,16 @@ class Drooping:
     def plain_solution(self, solution: Solution) -> Solution:
         """A droop that had to give way is a gen that cannot keep the limits on its Q."""
         conflicts = [
-            replace(own, component=self._real_kvar[own.component.index()[0]][own.component.index()[1]])
-            if own.component.parent_block() is self._block
-            else own
-            for own in solution.conflicts
+            replace(conflict, component=self._real_kvar[conflict.component.index()[0]][conflict.component.index()[1]])
+            if conflict.component.parent_block() is self._block
+            else conflict
+            for conflict in solution.conflicts
         ]
         multipliers = solution.multipliers
         assert multipliers is not None
         # The droop's share of the plant's Jacobian and the multipliers of its links cancel in the adjoint.
-        own = np.arange(multipliers.linked - len(self.quantities), multipliers.linked)
+        held_voltages = np.arange(multipliers.linked - len(self.quantities), multipliers.linked)
         weights = multipliers.weights.copy()
-        weights[own] = 0
+        weights[held_voltages] = 0
         points = self._flow.plain_points(solution.points)
         return replace(solution, points=points, conflicts=conflicts, multipliers=replace(multipliers, weights=weights))

@@ -242,20 +242,20 @@ class LocalControls:
 
         It stays inside the limits by the (limits, periods) `margins`.
         """
-        own = self._problem.limits
+        limits = self._problem.limits
         found = []
         point = guide
         history = self._settle(guide)
         for _ in range(_REPEATS):
-            search = self._search([*own, *holds(self._problem.controls, history)], history)
+            search = self._search([*limits, *holds(self._problem.controls, history)], history)
             search.limits.upper = search.limits.upper + np.zeros(len(history.states))
-            search.limits.upper[: len(own)] -= margins
+            search.limits.upper[: len(limits)] -= margins
             iterate, gap = self._optimise(search, search.start(search.plant.point_at(point.x, history.points)))
             point = iterate.point
             assumed = history
             history = self._settle(iterate.point)
             actual = search.plant.point_at(point.x, history.points)
-            excess = search.limits.excess(actual.values)[: len(own)] - margins
+            excess = search.limits.excess(actual.values)[: len(limits)] - margins
             same = np.array_equal(assumed.points.settings, history.points.settings)
             iterate = replace(iterate, point=search.with_true_links(actual))
             found.append(Settled(search, iterate if same else _as_it_is(search, iterate), gap, history, excess, same))

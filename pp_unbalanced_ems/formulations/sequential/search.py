@@ -152,7 +152,7 @@ class Search:
             linked = self.links.quantity[links]
             damped = damping is not None and damping[t] > 0
             voltages, values, weights = (
-                own[:, t].copy() for own in (point.flows.voltages, point.values, iterate.weights)
+                by_period[:, t].copy() for by_period in (point.flows.voltages, point.values, iterate.weights)
             )
             anchor = None if damped else Anchor(point.x[columns], reach, voltages, values, weights, linked)
             known = iterate.models[t] if iterate.models else None
@@ -195,7 +195,7 @@ class Search:
         for halvings in range(12):
             point = self.plant.evaluate(iterate.point.x + (x - iterate.point.x) / 2**halvings, iterate.point)
             # A leap in voltage may have landed on the lower branch of the power flow.
-            across = [flow.port_voltages(own.flows.voltages) * flow.live_ports for own in (iterate.point, point)]
+            across = [flow.port_voltages(end.flows.voltages) * flow.live_ports for end in (iterate.point, point)]
             leap = np.abs(across[1]) - np.abs(across[0]) if flow.feeder.held else across[1] - across[0]
             failed = ~(np.abs(leap).max(axis=0, initial=0) < _LEAP_PU)
             if not failed.any():

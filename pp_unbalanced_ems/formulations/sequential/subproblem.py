@@ -61,12 +61,12 @@ class Subproblem:
             slack_columns = self._count + family[model.limits] * self._periods + t
             gradients = np.vstack([model.link_gradients, model.limit_gradients])
             entries.append(np.column_stack([gradients, -np.ones(len(gradients))]).ravel())
-            own = np.append(links.column[model.links], slack_columns)
-            indices.append(np.column_stack([np.tile(columns[t], (len(own), 1)), own]).ravel())
-            lengths.append(np.full(len(own), columns.shape[1] + 1))
+            row_variables = np.append(links.column[model.links], slack_columns)
+            indices.append(np.column_stack([np.tile(columns[t], (len(row_variables), 1)), row_variables]).ravel())
+            lengths.append(np.full(len(row_variables), columns.shape[1] + 1))
             now = np.append(point.values[links.quantity[model.links], t], excess[model.limits, t])
             upper.append(gradients @ point.x[columns[t]] - now)
-            lower.append(np.where(np.arange(len(own)) < len(model.links), upper[-1], -np.inf))
+            lower.append(np.where(np.arange(len(row_variables)) < len(model.links), upper[-1], -np.inf))
         self._starts = self._first_row + np.cumsum([0, *map(len, lengths)])
         self._link_rows = np.empty(self._links, dtype=int)
         for start, model in zip(self._starts, models, strict=False):

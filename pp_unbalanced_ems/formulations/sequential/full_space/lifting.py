@@ -51,7 +51,7 @@ def lift(
     program = program.with_variables(np.tile(penalties.limits, periods), np.full(periods * families, SLACK_SCALE_PU))
     slack_columns = count + np.arange(periods * families).reshape(periods, families)
     is_direct = can_be_direct[limits.at[:, 0]] & (limits.weights[:, 1] == 0)
-    own_links = len(links.column)
+    search_links = len(links.column)
     if not is_direct.all():
         program, links = _with_rows_for(program, point, links, limits, np.flatnonzero(~is_direct), slack_columns)
 
@@ -78,7 +78,7 @@ def lift(
         scaled=reduced.program.with_rows(rows, sides, sides),
         links=links,
         link_scale=link_scale,
-        link_slack=link_slack[:own_links],
+        link_slack=link_slack[:search_links],
         direct=np.flatnonzero(is_direct),
         slack_columns=position[slack_columns],
         giving_columns=position[np.append(slack_columns, np.arange(first, len(program.cost)))],
