@@ -24,6 +24,6 @@ def solve_convex(program: Program, warm: WarmStart | None = None) -> Answer | No
     if not len(reduced.free):
         return reduced.answer(np.zeros(0), np.zeros(0))
     wide = max((len(bowl.columns) for bowl in reduced.program.bowls), default=0) >= _WIDE_BOWL
-    warm = warm and warm.restricted(reduced.free, reduced.kept_rows)
+    warm = None if warm is None else warm.restricted(reduced.free, reduced.kept_rows)
     solved = (solve_interior(reduced.program, warm) if wide else None) or solve_conic(reduced.program)
     return None if solved is None else reduced.answer(*solved)

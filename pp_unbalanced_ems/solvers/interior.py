@@ -33,9 +33,10 @@ def solve_interior(program: Program, warm: WarmStart | None = None) -> tuple[Rea
     constraints = Constraints(program)
     if not constraints.inequalities:
         return None
+    earlier_duals = None if warm is None else warm.memory.recall(warm.keys_of(constraints))
     try:
         with np.errstate(all="ignore"):
-            x, duals = _solve(program, constraints, warm and warm.memory.recall(warm.keys_of(constraints)))
+            x, duals = _solve(program, constraints, earlier_duals)
     except UnsuitableError:
         return None
     if warm is not None:
