@@ -131,3 +131,17 @@ def test_controller_that_the_study_cannot_follow_is_named(trafo, tolerance_pu, m
     ContinuousTapControl(net, 0, 1.0, tolerance_pu)
     with pytest.warns(ems.EmsWarning, match=rf"controller 0 \(ContinuousTapControl\).*{message}"):
         ems.Study(net)
+
+
+def test_tap_controller_that_an_island_feeds_from_behind_rests_at_neutral():
+    net = balanced_street()
+    pp.create_line_from_parameters(net, pp.create_bus(net, 20), 0, 1, **CABLE)
+    net.ext_grid["bus"] = 4
+    ContinuousTapControl(net, 0, 1.04)
+    former = ems.Generator(name="unit", bus="2", kva=100, cost_per_kwh=2)
+    island = {"former": "unit", "open": ["line.2"], "during": "outage"}
+    result = ems.runems(net, {"outage": [0, 1, 0]}, devices=[former], island=island)
+    assert result.status == "optimal"
+    assert planned_taps(net, result)[1, 0] == 0
+    balanced(result.apply(net, 2))
+    assert net.res_bus.vm_pu[1] == pytest.approx(1.04, abs=1e-5)

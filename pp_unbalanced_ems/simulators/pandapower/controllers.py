@@ -1,5 +1,6 @@
 """pandapower's own tap controllers, acting on a net of our own."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,13 @@ class Controllers:
         self._controls = reading.tap_controls.acting if acting else []
         self._settings = [regulator.setting for regulator in reading.tap_controls.controls.regulators if acting]
         self._objects = [_create(net, control) for control in self._controls]
+        self._blocked: Collection[str] = ()
 
-    def reset(self, settings: RealArray) -> None:
-        """Begin a period with the taps where these settings have them."""
+    def begin_period(self, before: RealArray, planned: RealArray, blocked: Collection[str]) -> None:
+        """The taps stand as in the settings `before`. Those that an island has `blocked` stay as `planned`."""
+        self._blocked = blocked
         for control, setting in zip(self._controls, self._settings, strict=True):
-            position = self._dials[setting].cell(settings[setting])
+            position = self._dials[setting].cell((planned if control.name in blocked else before)[setting])
             self._move(control, position if control.is_continuous else round(position))
         self._tolerate(ON_TARGET_PU)
 
@@ -41,7 +44,7 @@ class Controllers:
         restless = [
             (control.level, controller)
             for control, controller in zip(self._controls, self._objects, strict=True)
-            if not controller.is_converged(net)
+            if control.name not in self._blocked and not controller.is_converged(net)
         ]
         lowest = min((level for level, _ in restless), default=0.0)
         for level, controller in restless:

@@ -52,9 +52,11 @@ class Native:
         """The controllers go on from the taps of the period before."""
         when = f"at {schedule.profiles.label(period)}"
         expected = schedule.voltages[:, period]
-        self._controllers.reset(schedule.settings[:, period - 1] if period else self._reading.feeder.initial_settings)
+        planned = schedule.settings[:, period]
+        before = schedule.settings[:, period - 1] if period else self._reading.feeder.initial_settings
+        self._controllers.begin_period(before, planned, schedule.islanding.blocked_at(period))
         voltages = self.solve(when, expected, changed)
-        if self._controllers.keep_planned(schedule.settings[:, period]):
+        if self._controllers.keep_planned(planned):
             return self.solve(when, expected)
         return voltages
 
