@@ -7,12 +7,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from .arrays import BoolArray, ComplexArray, IntArray, Pattern
+from .arrays import BoolArray, ComplexArray, IntArray, Pattern, RealArray
 from .elements import Branch, Nodes
 
 _OPEN_PU = 1e-9  # simulators leave a trace of admittance in an open conductor
 _NO_ZERO_SEQUENCE_PU = 1e-6  # a huge X0 is the usual way to describe an ungrounded source
 _TRACE = 1e-4  # of a transformer's admittance: less than this is magnetising or an anti-float shunt
+_STIFF = 0.1  # likewise: more than this is a winding's own
 
 
 def reached(admittance: sp.csc_array, starts: IntArray, bridges: IntArray) -> BoolArray:
@@ -79,9 +80,7 @@ def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
     count = int(sections.max()) + 1
     sections[sections == sections[ground]] = -1
 
-    rows = [np.arange(count)]
-    columns = [np.arange(count)]
-    entries = [np.zeros(count)]
+    couplings = []
     for ends, admittances in _stacked(branch for branch in branches if branch.kind == "transformer"):
         section = sections[ends]  # (transformers, conductors)
         same = section[:, :, None] == section[:, None, :]
@@ -90,7 +89,15 @@ def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
         diagonals = admittances.diagonal(axis1=1, axis2=2)  # the other entries may carry a phase shift
         sizes = np.take_along_axis(diagonals, np.abs(diagonals).argmax(axis=1, keepdims=True), axis=1)
         common = (member @ admittances @ member.mT / np.where(sizes == 0, np.inf, sizes)[:, :, None]).real
-        transformer, row, column = np.nonzero(np.abs(common) > _TRACE)
+        couplings.append((ends, np.where(np.abs(common) > _TRACE, common, 0.0)))
+    sections = _without_held(sections, couplings)
+
+    rows = [np.arange(count)]
+    columns = [np.arange(count)]
+    entries = [np.zeros(count)]
+    for ends, common in couplings:
+        section = sections[ends]
+        transformer, row, column = np.nonzero(common)
         rows.append(section[transformer, row])
         columns.append(section[transformer, column])
         entries.append(common[transformer, row, column])
@@ -99,6 +106,24 @@ def ungrounded(nodes: Nodes, branches: Sequence[Branch]) -> BoolArray:
     spring = 10 * _TRACE
     shift = np.atleast_1d(spsolve(stiffness + spring * sp.eye_array(count, format="csc"), np.full(count, spring)))
     return np.append(np.abs(shift) > 0.2, False)[sections[:ground]]
+
+
+def _without_held(sections: IntArray, couplings: list[tuple[IntArray, RealArray]]) -> IntArray:
+    """Count as ground, -1, each section that a transformer ties to ground or to such sections alone.
+
+    Otherwise the springs of a thousand service transformers would together pull their grounded feeder away.
+    """
+    while True:
+        held = [np.zeros(0, dtype=int)]
+        for ends, common in couplings:
+            loose = sections[ends] >= 0
+            partners = ((common != 0) & loose[:, None, :]).sum(axis=2)
+            stiff = common.diagonal(axis1=1, axis2=2) > _STIFF
+            held.append(sections[ends][loose & stiff & (partners == 1)])
+        newly_held = np.isin(sections, np.concatenate(held))
+        if not newly_held.any():
+            return sections
+        sections = np.where(newly_held, -1, sections)
 
 
 def _components(pairs: IntArray, count: int) -> IntArray:
