@@ -104,11 +104,12 @@ def read_branches(
     for k, branch in enumerate(branches):
         group = branch.name.partition(".")[0]
         if branch.kind == "transformer":
-            phases = activate(engine, branch.name).NumPhases
+            element = activate(engine, branch.name)
+            phases = element.NumPhases
             if group == "autotrans":
                 _join_windings(branch.admittance, branch.nodes, phases)
             rating_typed = "normhkva" in typed[branch.name]
-            branch.rated_amps[:] = _winding_amps(engine, branch.name, rating_typed, phases, len(branch.nodes))
+            branch.rated_amps[:] = _winding_amps(element, group, rating_typed, phases, len(branch.nodes))
         elif group in ("vsource", "isource"):
             element = activate(engine, branch.name)
             # What it drives into a short circuit
@@ -170,17 +171,20 @@ def numbers_in(text: str) -> list[float]:
     return [float(word) for word in text.strip("[]() ").replace(",", " ").split()]
 
 
-def _winding_amps(engine: Engine, name: str, rating_typed: bool, phases: int, conductors: int) -> RealArray:
+def _winding_amps(element: Any, group: str, rating_typed: bool, phases: int, conductors: int) -> list[float]:
     """Each winding's nameplate current, or more or less where `normhkva` says so. Star points are unrated."""
-    kv, kva = (np.array(numbers_in(ask(engine, name, key))) for key in ("kvs", "kvas"))
-    share = float(ask(engine, name, "normhkva")) / kva[0]
+    kv = numbers_in(element.Properties("kvs").Val)
+    kva = numbers_in(element.Properties("kvas").Val)
+    share = float(element.Properties("normhkva").Val) / kva[0]
     if not rating_typed and math.isclose(share, _DEFAULT_OVERLOAD):
         share = 1.0
-    amps = share * kva / (kv if phases == 1 else phases * kv / math.sqrt(3))
-    rated = np.repeat(np.where(amps > 0, amps, np.inf)[:, None], conductors // len(kv), axis=1)
-    if phases > 1 or name.startswith("autotrans"):
-        rated[:, phases:] = np.inf
-    return rated.ravel()
+    per_winding = conductors // len(kv)
+    rated_conductors = phases if phases > 1 or group == "autotrans" else per_winding
+    rated = []
+    for winding_kv, winding_kva in zip(kv, kva, strict=True):
+        amps = share * winding_kva / (winding_kv if phases == 1 else phases * winding_kv / math.sqrt(3))
+        rated += [amps if amps > 0 else math.inf] * rated_conductors + [math.inf] * (per_winding - rated_conductors)
+    return rated
 
 
 def read_taps(engine: Engine, branches: list[Branch]) -> list[Tap]:

@@ -17,7 +17,9 @@ from dss import DSSException, DSSJSONFlags
 
 from ...errors import EmsWarning, InputError
 from ...feeder.arrays import ComplexArray
+from .charges import ChargeWatch
 from .script import Script, ScriptReader, place
+from .sizes import SizeCheck
 from .syntax import abbreviations, quoted
 
 Engine = Any  # a DSS-Python context
@@ -87,8 +89,22 @@ def _vocabulary() -> tuple[dict[str, str], dict[str, str]]:
     )
 
 
+@cache
+def _properties_of(kind: str) -> list[str]:
+    with borrowed() as engine:
+        engine.Text.Command = "new circuit.probe"
+        with suppress(DSSException):  # some objects are incomplete without properties, but they are made
+            engine.Text.Command = f"new {kind}.probe"
+        return [name.lower() for name in engine.ActiveCircuit.ActiveDSSElement.AllPropertyNames]
+
+
 def load(engine: Engine, script: Script, origins: Sequence[tuple[str, int]] = ()) -> Script:
-    """Run a script in a folder of its own, and return it as it ran. `origins` place its commands in messages."""
+    """Run a script in a folder of its own, and return it as it ran.
+
+    A script that has not run before comes with `origins`, which place its commands in messages.
+    """
+    sizes = SizeCheck(engine, script, _properties_of)
+    charges = ChargeWatch(engine)
     commands = list(script.commands)
     altered = script.altered
     text = engine.Text
@@ -100,6 +116,9 @@ def load(engine: Engine, script: Script, origins: Sequence[tuple[str, int]] = ()
             k = 0
             while k < len(commands):
                 try:
+                    if k < len(origins):
+                        sizes.check(commands[k], origins[k])
+                        charges.see(commands[k], origins[k])
                     text.Command = commands[k]
                 except DSSException as error:
                     altered = True
@@ -112,6 +131,8 @@ def load(engine: Engine, script: Script, origins: Sequence[tuple[str, int]] = ()
                     if error.args[0] != TOO_MANY_CONTROL_ROUNDS:
                         raise InputError(message) from None
                 k += 1
+            sizes.finish()
+            charges.finish()
         finally:
             engine.DataPath = tempfile.gettempdir()
     return Script(tuple(commands), script.data, altered)
@@ -158,32 +179,6 @@ def activate(engine: Engine, name: str) -> Any:
     circuit = engine.ActiveCircuit
     circuit.SetActiveElement(name)
     return circuit.ActiveCktElement
-
-
-@contextmanager
-def selection_kept(engine: Engine | None) -> Iterator[None]:
-    """Asking an engine moves its active class, element and bus, on which its user's next call may rely."""
-    if engine is None:
-        yield
-        return
-    circuit = engine.ActiveCircuit
-    element = None
-    bus = None
-    kind = None
-    with suppress(DSSException):
-        element = circuit.ActiveCktElement.Name
-    with suppress(DSSException):
-        bus = circuit.ActiveBus.Name
-    with suppress(DSSException):
-        kind = circuit.ActiveClass.ActiveClassName
-    try:
-        yield
-    finally:
-        for select, name in ((circuit.SetActiveElement, element), (circuit.SetActiveBus, bus)):
-            if name:
-                select(name)
-        if kind:
-            circuit.SetActiveClass(kind)
 
 
 def build_matrix(engine: Engine) -> None:

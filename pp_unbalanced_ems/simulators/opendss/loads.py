@@ -1,5 +1,6 @@
 """OpenDSS's load models as voltage laws, and its loads as branches."""
 
+import cmath
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,7 +12,8 @@ from ...feeder.arrays import BASE_KVA, GROUND, ComplexArray, IntArray, RealArray
 from ...feeder.elements import Branch
 from ...feeder.loads import CONSTANT_IMPEDANCE, CONSTANT_POWER, LoadBranch, Piece, VoltageLaw
 from .branches import Numbering
-from .engine import Engine, Properties, activate, objects
+from .engine import Engine, Properties, activate, objects, run
+from .syntax import command
 
 _NOTHING: Piece = (0, 0, 0, 0)
 _CONSTANT_CURRENT: Piece = (0, 1, 0, 0)
@@ -73,7 +75,7 @@ def shapes_of(element: Properties, prefix: str = "") -> dict[str, str]:
 def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], LoadTable, list[Branch]]:
     """The loads' branches, their table, and the links that ground their star points."""
     found = _enabled_loads(engine)
-    typed = objects(engine, "load", typed_only=True) if any(map(shapes_of, found.values())) else {}
+    with_power_factor = _keeping_power_factor(engine, found)
     solution = engine.ActiveCircuit.Solution
     growth_shapes = objects(engine, "growthshape")
     year = solution.Year
@@ -87,9 +89,9 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
     for name, load in found.items():
         nodes = nodes_of_closed(engine, numbering, name)
         pairs, rated_volts = connection(load, nodes)
-        kva = complex(*np.array([load["kw"], load["kvar"]], dtype=float))
+        kva = complex(load["kw"], load["kvar"])
         status = load["status"].lower()
-        if not (rated_volts > 0 and np.isfinite(kva)):
+        if not (rated_volts > 0 and cmath.isfinite(kva)):
             raise InputError(
                 f"{name}: it needs a positive kV and a finite power; it has {load['kv']:g} kV and {kva:g}."
             )
@@ -109,7 +111,7 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
             branches += [LoadBranch(name, (a, b), rated_volts / base_volts, power, law) for a, b in pairs.tolist()]
         owner += [len(loads)] * len(pairs) * len(parts)
         share += [1 / len(pairs)] * len(pairs) * len(parts)
-        pf = load["pf"] if "pf" in typed.get(name, ()) else 1.0
+        pf = load["pf"] if name in with_power_factor else 1.0
         ratio = math.copysign(math.tan(math.acos(min(abs(pf), 1))), pf)
         loads.append(Load(name, kva, growth, status, shapes_of(load), ratio, load["model"] in _JUMPING_MODELS))
         if load["conn"] == "wye" and nodes[-1] != GROUND and load["rneut"] == load["xneut"] == 0:
@@ -147,6 +149,20 @@ def _enabled_loads(engine: Engine) -> dict[str, Properties]:
                 "duty": load.duty,
             }
     return found
+
+
+def _keeping_power_factor(engine: Engine, loads: dict[str, Properties]) -> set[str]:
+    """The loads with a shape in kW whose power factor was given. Leaves their powers changed.
+
+    OpenDSS lists a power factor after every kW, given or not. Only the assignment of such a shape shows which it is.
+    """
+    in_kw = {shape.Name for shape in engine.ActiveCircuit.LoadShapes if shape.UseActual}
+    if not in_kw:
+        return set()
+    shapes = {name: shape for name, load in loads.items() for shape in shapes_of(load).values() if shape in in_kw}
+    run(engine, [command(name, {"duty": shape}) for name, shape in shapes.items()])
+    typed = objects(engine, "load", typed_only=True)
+    return {name for name in shapes if "pf" in typed[name]}
 
 
 def _growth(year: int, yearly_factor: float, shape: Properties | None) -> float:

@@ -28,9 +28,11 @@ _SKIPPED_OPTIONS = {
 }
 _FILE_KEY = r"file|(?:pq)?csv\w*|sng\w*|dbl\w*"
 _LIBRARY_KEY = r"userm\w*|shaftm\w*|dynadl\w*"
-_NEEDS_A_LOOK = re.compile(rf"\b(?:{_FILE_KEY}|{_LIBRARY_KEY}|deb\w*|act\w*)\s*=")
-_KEY_STEMS = ("file", "csv", "sng", "dbl", "userm", "shaftm", "dynadl", "deb", "act")  # far quicker to rule out
-_PLAIN_EDIT = ("new ", "~", "edit ", "more ")
+_NEEDS_A_LOOK = re.compile(rf"\b(?:{_FILE_KEY}|{_LIBRARY_KEY}|deb\w*|act\w*|points)\s*=")
+_KEY_STEMS = re.compile("file|csv|sng|dbl|userm|shaftm|dynadl|deb|act|points")  # far quicker to rule out
+_COMMENT = re.compile(rb"(?:!|//)[^\r\n]*")
+_NOT_TEXT = re.compile(rb"[\x01-\x08]|[^\s\0]\0++[^\s\0\x1a]")
+_PLAIN_EDIT = ("new ", "~", "edit ", "more ", "new\t", "setbusxy ", "setkvbase ")
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,7 @@ class ScriptReader:
         lower = line.lower()
         if lower.startswith(_PLAIN_EDIT):
             self._has_circuit = self._has_circuit or "circuit." in lower
-            needs_a_look = any(stem in lower for stem in _KEY_STEMS) and _NEEDS_A_LOOK.search(lower)
+            needs_a_look = _KEY_STEMS.search(lower) and _NEEDS_A_LOOK.search(lower)
             return self._edit(line) if needs_a_look else line
         parts = parameters(line)
         if not parts:
@@ -130,12 +132,22 @@ class ScriptReader:
             if saves or (key.startswith("deb") and part.value.lower().startswith(("y", "t"))):
                 line = line[: part.start] + line[part.end :]
                 self._altered = True
+            elif key == "points":
+                line = line[: part.start] + part.name.removesuffix(key) + self._as_arrays(part) + line[part.end :]
+                self._altered = True
             elif re.fullmatch(_FILE_KEY, key) and part.value:
                 line = line[: part.value_start] + self._carry(self._value(part)) + line[part.end :]
             elif (inner := parameters(part.value, 1)) and re.fullmatch(_FILE_KEY, inner[0].name):
                 array = f"({inner[0].name}={self._carry(self._value(inner[0]))}{part.value[inner[0].end :]})"
                 line = line[: part.value_start] + array + line[part.end :]
         return line
+
+    def _as_arrays(self, points: Parameter) -> str:
+        """A curve's `points` end the process in this release of OpenDSS."""
+        numbers = re.findall(r"[^\s,()\[\]]+", self._value(points))
+        if not numbers or len(numbers) % 2 or "=" in points.value:
+            raise self._error("points needs pairs of numbers. Give those, or csvfile.")
+        return f"npts={len(numbers) // 2} xarray=[{' '.join(numbers[::2])}] yarray=[{' '.join(numbers[1::2])}]"
 
     def _options(self, line: str, parts: list[Parameter]) -> list[str]:
         kept = []
@@ -253,9 +265,18 @@ def _contents(path: Path) -> bytes:
 def _decoded(raw: bytes, path: Path) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", errors="replace")
-    if b"\0" in raw.rstrip(b"\0"):
-        raise InputError(f"{path} is not a text file, so it is no OpenDSS script.")
+    if b"\0" in raw:
+        raw = _without_nul_bytes(raw, path)
     try:
-        return raw.rstrip(b"\0").decode("utf-8-sig")
+        return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
-        return raw.rstrip(b"\0").decode("cp1252", errors="replace")
+        return raw.decode("cp1252", errors="replace")
+
+
+def _without_nul_bytes(raw: bytes, path: Path) -> bytes:
+    """Editors leave stray ones between words, which count as blanks. One inside a word means damage, or no text."""
+    damage = _NOT_TEXT.search(_COMMENT.sub(b"", raw))
+    if damage:
+        line = 1 + damage.string.count(b"\n", 0, damage.end())
+        raise InputError(f"{path} is not a text file, so it is no OpenDSS script: see line {line}. Save it as UTF-8.")
+    return raw.replace(b"\0", b" ")

@@ -16,14 +16,13 @@ from ...errors import EmsWarning, InputError, some_of
 from ...feeder.arrays import ComplexArray, RealArray
 from ...feeder.loads import Demand
 from ...feeder.settling import Controls
-from ...feeder.terminals import check_pairs
 from ...profiles.table import Column, Profiles
 from ..base import NativeState, Simulator
 from ..opening import find_network
 from ..schedule import Schedule
 from .applying import apply_period
 from .circuit import fed_nodes, read_circuit, warn_of_dead_sections
-from .cloning import align, saved
+from .cloning import align
 from .engine import (
     borrowed,
     build_matrix,
@@ -33,14 +32,15 @@ from .engine import (
     new_engine,
     run,
     script_reader,
-    selection_kept,
 )
 from .native import MAX_ITERATIONS
 from .objects import OwnDevices
 from .preparation import by_class, prepare
 from .record import read_record, undoing, users_mode
 from .replay import replay
+from .saving import saved, settle_power_factors
 from .script import Script
+from .selection import selection_kept
 from .shapes import demand_over_time, warn_of_unscaled
 from .snapshot import both_flows
 from .syntax import OPTIONS, command, quoted
@@ -63,7 +63,7 @@ class OpenDSS(Simulator):
             if not engine.NumCircuits:
                 raise InputError(f'{path} defines no circuit. Give the master file, which has "new circuit".')
             if original is not None:
-                script = script.then(align(original, engine))
+                script = script.then(align(original, engine) + settle_power_factors(original, engine))
             record = read_record(engine)
             mode = users_mode(original or engine, record)
             self._script = script  # gives the user's circuit
@@ -92,10 +92,7 @@ class OpenDSS(Simulator):
         """Raises `InputError` if the circuit has a power flow but cannot be scheduled."""
         if self._circuit.study_fault:
             raise InputError(self._circuit.study_fault)
-        return [
-            Placed(device, check_pairs(self.feeder, unit.pairs, element), element)
-            for element, (unit, device) in self._devices.items()
-        ]
+        return [Placed(device, unit.pairs, element) for element, (unit, device) in self._devices.items()]
 
     @cached_property
     def _devices(self) -> OwnDevices:

@@ -10,6 +10,7 @@ Value = float | str | list[float]
 OPTIONS = ""  # in place of an element: the circuit's own options
 
 _QUOTES = ('""', "''", "()", "[]", "{}")
+_CLOSING = {pair[0]: pair[1] for pair in _QUOTES}
 _TOKEN = r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|(?:[^\s,=!/]|/(?!/))+"""
 _PARAMETER = re.compile(rf"[\s,]*(?:({_TOKEN})\s*=\s*({_TOKEN})?|({_TOKEN}))")
 _PLAIN = re.compile(r"\w[\w.-]*")
@@ -35,7 +36,7 @@ def parameters(line: str, most: int | None = None) -> list[Parameter]:
 
 
 def _unquoted(written: str) -> str:
-    closing = next((pair[1] for pair in _QUOTES if written.startswith(pair[0])), None)
+    closing = _CLOSING.get(written[:1])
     return written if closing is None else written[1:].removesuffix(closing)
 
 

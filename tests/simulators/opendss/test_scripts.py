@@ -127,3 +127,35 @@ def test_a_path_on_the_authors_machine_is_found_beside_the_script_with_a_warning
     master = write(tmp_path, {"run.dss": "compile (C:\\Users\\Me\\Model\\c.dss)", "model/c.dss": SMALL + BASES})
     with pytest.warns(EmsWarning, match="on another machine"):
         assert list(OpenDSS(master).feeder.nodes.by_bus) == ["src", "a", "b"]
+
+
+def test_stray_nul_bytes_between_words_and_in_comments_are_blanks(tmp_path):
+    extra = "\0\r\nnew load.x bus1=b\0 kw=7 ! a\0b\n~ kvar=0 conn=wye\0\r\n"
+    simulator = OpenDSS(write(tmp_path, {"c.dss": SMALL + extra + BASES + "\0\0\0"}))
+    assert simulator.feeder.loads.power_pu.real.sum() == pytest.approx(1.207)
+
+
+@pytest.mark.parametrize("text", [(SMALL + "new load.x bus1=b kw=7\x0000").encode(), SMALL.encode("utf-16-le")])
+def test_a_nul_byte_inside_a_word_is_refused_with_its_line(tmp_path, text):
+    with pytest.raises(InputError, match=r"not a text file.*line [27]"):
+        OpenDSS(write(tmp_path, {"c.dss": text}))
+
+
+BATTERY = "new storage.s bus1=b kwrated=50 kwhrated=200 %stored=90 %idlingkw=0 %effdischarge=100 state=discharging"
+
+
+def test_a_script_that_moves_a_batterys_charge_says_from_what_to_what(small):
+    with pytest.warns(EmsWarning, match=r"line 10: .*storage\.s from 90 % to 40 %"):
+        simulator = small(BATTERY, after="solve mode=daily number=1\nsol")
+    assert simulator.units[0].device.soc_initial == pytest.approx(0.4, abs=1e-4)  # OpenDSS's tolerance
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("after", ["solve", "solve mode=daily number=1\nstorage.s.%stored=90"])
+def test_a_charge_that_the_script_leaves_as_it_gave_it_is_no_warning(small, after):
+    assert small(BATTERY, after=after).units[0].device.soc_initial == pytest.approx(0.9)
+
+
+def test_a_curve_may_be_given_as_pairs_of_points(small):
+    simulator = small("new xycurve.heat points=[0 1, 100 0.6]", "new pvsystem.p bus1=b p-tcurve=heat temperature=50")
+    assert simulator.units[0].device.available == pytest.approx(0.8)
