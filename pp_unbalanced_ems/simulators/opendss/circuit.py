@@ -62,6 +62,7 @@ def read_circuit(engine: Engine, mode: str, banks_named: Collection[str] = ()) -
     taps = read_taps(engine, branches)
     banks, states = read_banks(engine, branches, banks_named)
     feeder = Feeder(nodes, branches, LoadSet(load_branches), taps, banks)
+    units = [unit.without_floating_star(feeder.ungrounded) for unit in units]
 
     dead = np.append(~feeder.live, False)
     if alone := [

@@ -17,7 +17,6 @@ from .engine import Engine, activate, ask, build_matrix, phasors, run
 from .native import SAME_SOLUTION_PU, NativeFlow
 from .shapes import demand_over_time
 from .syntax import OPTIONS, command
-from .units import Unit
 from .writer import MAX_CONTROL_ROUNDS
 
 _HOLDS_VOLTAGE = 3  # a generator's model
@@ -37,7 +36,7 @@ def both_flows(engine: Engine, circuit: Circuit) -> tuple[ComplexArray, ComplexA
         native.solve("for the circuit as it stands")
     voltages = native.voltages()
     settings = native.settings()
-    powers = [native.pair_powers(_without_star(unit, circuit.feeder), voltages) for unit in circuit.units]
+    powers = [native.pair_powers(unit, voltages) for unit in circuit.units]
     amps = {name: phasors(activate(engine, name).Currents) for name in circuit.unmodelled}
     if tripped := [name for name, state in _switches(engine, circuit).items() if state != switches[name]]:
         message = f"In OpenDSS's solution {some_of(tripped)} has operated. A study holds protection as it stands."
@@ -51,7 +50,7 @@ def both_flows(engine: Engine, circuit: Circuit) -> tuple[ComplexArray, ComplexA
 
     multiplier = np.array([circuit.load_multiplier])
     demand = demand_over_time(circuit.loads, feeder.loads, None, Profiles(1, 60.0), multiplier).during(slice(1))
-    flow = PowerFlow(feeder, [pair[None] for unit in circuit.units for pair in _without_star(unit, feeder).pairs])
+    flow = PowerFlow(feeder, [pair[None] for unit in circuit.units for pair in unit.pairs])
     case = (demand, np.concatenate([np.zeros(0, complex), *powers])[:, None], settings[:, None])
     ours = flow.solve(*case).voltages[:, 0]
     if not np.abs(ours - voltages).max() < SAME_SOLUTION_PU / 10:
@@ -64,15 +63,6 @@ def both_flows(engine: Engine, circuit: Circuit) -> tuple[ComplexArray, ComplexA
         message = f"The power flow is furthest from OpenDSS's at bus {bus}.{_suspects(circuit, bus)}"
         warnings.warn(message, EmsWarning, stacklevel=2)
     return ours, voltages
-
-
-def _without_star(unit: Unit, feeder: Feeder) -> Unit:
-    """A grounded wye on an ungrounded bus returns no current through its star point, so it is the same as a delta."""
-    phases, stars = unit.pairs.T
-    if len(phases) < 3 or (stars >= 0).any() or not feeder.ungrounded[phases].all():
-        return unit
-    pairs = np.column_stack([phases, np.roll(phases, -1)])
-    return replace(unit, pairs=pairs, properties={**unit.properties, "conn": "delta"})
 
 
 def _switches(engine: Engine, circuit: Circuit) -> dict[str, bytes]:
@@ -102,7 +92,8 @@ def _suspects(circuit: Circuit, bus: str | None = None) -> str:
     if stiff := [branch.name for branch in wires if np.abs(branch.admittance).max() > _STIFF_PU]:
         return f" The impedance of {some_of(stiff)} is so small that rounding decides. Give it a micro-ohm or more."
     held = np.append(feeder.live & ~feeder.ungrounded & ~feeder.dangling, True)
-    if floating := [unit.element for unit in circuit.units if len(set(held[unit.pairs].ravel())) > 1]:
+    floating = [unit.element for unit in circuit.units if unit.star_floats or len(set(held[unit.pairs].ravel())) > 1]
+    if floating:
         return f" Nothing holds the star point of {some_of(floating)}. Ground it, or connect it in delta."
     here = list(feeder.nodes.by_bus[bus].values()) if bus else []
     names = [name for name, pair in zip(feeder.loads.names, feeder.loads.pairs, strict=True) if pair[0] in here]

@@ -1,9 +1,10 @@
 """The circuit's Storage, PVSystem and Generator objects as devices."""
 
+import math
 import warnings
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ...devices.generator import Generator
 from ...devices.renewables import PV
 from ...devices.storage import Storage
 from ...errors import EmsWarning, InputError
-from ...feeder.arrays import GROUND, IntArray, RealArray
+from ...feeder.arrays import GROUND, BoolArray, IntArray, RealArray
 from ...feeder.elements import Nodes
 from ...profiles.table import Profiles
 from .branches import Numbering
@@ -39,10 +40,24 @@ class Unit:
     pairs: IntArray
     rated_pu: float  # the voltage across each pair that vminpu and vmaxpu refer to
     curves: Mapping[str, RealArray]  # (2, points), by the property that names each
+    star_floats: bool = False  # it is a grounded wye on an ungrounded bus, and stands here as a delta
 
     @property
     def kind(self) -> str:
         return self.element.partition(".")[0]
+
+    def without_floating_star(self, ungrounded: BoolArray) -> "Unit":
+        """A grounded wye on an ungrounded bus returns no current through its star point, and neither does a delta."""
+        phases, stars = self.pairs.T
+        if len(phases) != 3 or (stars >= 0).any() or not ungrounded[phases].all():
+            return self
+        return replace(
+            self,
+            pairs=np.column_stack([phases, np.roll(phases, -1)]),
+            properties={**self.properties, "conn": "delta"},
+            rated_pu=self.rated_pu * math.sqrt(3),
+            star_floats=True,
+        )
 
     def shape_names(self, shapes: Shapes) -> list[str]:
         """The shapes that decide how much it can give. A battery's is a dispatch, which the schedule replaces."""

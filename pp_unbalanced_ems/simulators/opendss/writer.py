@@ -1,7 +1,11 @@
 """A schedule as OpenDSS commands: the one source of what `apply`, the replay and dispatch.dss write."""
 
+import warnings
+from dataclasses import replace
+
 import numpy as np
 
+from ...errors import EmsWarning, some_of
 from ...feeder.arrays import BASE_KVA, ComplexArray, RealArray
 from ..schedule import Schedule
 from .branches import switching
@@ -11,6 +15,7 @@ from .objects import Carrier, Carriers, OwnDevices
 from .syntax import OPTIONS, Value, command, quoted
 
 MAX_CONTROL_ROUNDS = 200
+_BALANCED_PU = 1e-9
 _FITTED = {"vminpu", "vmaxpu"}  # to each schedule, as is a generator's kva; an edit of them changes nothing else
 _STATE = {"storage": ("%stored", "kw", "kvar")}  # a battery's setpoint overwrites nothing that describes it
 
@@ -23,6 +28,8 @@ class Writer:
         self._schedule = schedule
         chooser = Carriers(schedule, circuit.feeder.nodes, devices, taken)
         numbered = [(k, carrier) for k, device in enumerate(schedule.devices) for carrier in chooser.of(device)]
+        rewired = _unsteady_stars(circuit, schedule)
+        numbered = [(k, _in_delta(carrier) if carrier.element in rewired else carrier) for k, carrier in numbered]
         self.in_service = [(k, carrier) for k, carrier in numbered if carrier.in_service]  # with their devices' numbers
         self.carriers = [carrier for _, carrier in numbered]
         self.carriers += [  # left out of the study, but with a phase on which it would still act
@@ -152,3 +159,29 @@ class Writer:
         fixed_kvar = np.bincount(table.owner[table.unscaled], kva.imag[table.unscaled], count).astype(float)
         kva[table.unscaled] = 0
         return np.bincount(table.owner, kva.real, count) + 1j * np.bincount(table.owner, kva.imag, count), fixed_kvar
+
+
+def _unsteady_stars(circuit: Circuit, schedule: Schedule) -> list[str]:
+    """The devices whose floating star point meets unbalanced voltages.
+
+    Equal powers on its phases then shift it by about the root of the unbalance. OpenDSS does not converge there, or
+    ends with a phase outside the device's band, where it no longer gives its setpoint.
+    """
+    unsteady = []
+    for unit in circuit.units:
+        if unit.star_floats:
+            across_pu = np.abs(schedule.voltages[unit.pairs[:, 0]] - schedule.voltages[unit.pairs[:, 1]])
+            if np.ptp(across_pu, axis=0).max(initial=0) > _BALANCED_PU:
+                unsteady.append(unit.element)
+    if unsteady:
+        warnings.warn(
+            f"{some_of(unsteady)} is a grounded wye on an ungrounded bus, where it cannot hold a setpoint under "
+            'unbalanced voltages. It is scheduled, validated and applied with "conn=delta".',
+            EmsWarning,
+            stacklevel=2,
+        )
+    return unsteady
+
+
+def _in_delta(carrier: Carrier) -> Carrier:
+    return replace(carrier, constants={"conn": "delta", **carrier.constants})
