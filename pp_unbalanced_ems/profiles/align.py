@@ -26,21 +26,22 @@ class Placed:
 
     @classmethod
     def of(cls, source: Source, timeline: Timeline, zone: Zone | None) -> "Placed":
-        own = slice(None)
-        other = slice(None)
+        with_length = slice(None)
+        other_end = slice(None)
         if any(column.cumulative for column in source.columns.values()):
             if len(timeline.starts) < 2:
                 raise InputError(f"{source.title}: a meter needs at least two readings.")
-            own, other = (slice(1, None), slice(-1)) if source.clock.marks_end else (slice(-1), slice(1, None))
+            with_length = slice(1, None) if source.clock.marks_end else slice(-1)
+            other_end = slice(-1) if source.clock.marks_end else slice(1, None)
         values = {}
         for name, column in source.columns.items():
             ordered = column.values[timeline.positions]
-            values[name] = ordered[own]
+            values[name] = ordered[with_length]
             if column.cumulative:
                 values[name] = np.diff(ordered)
                 values[name][timeline.breaks] = np.nan
                 values[name][values[name] < 0] = np.nan
-        return cls(source, timeline.take(own), zone, values, timeline.positions[other])
+        return cls(source, timeline.take(with_length), zone, values, timeline.positions[other_end])
 
     @property
     def start(self) -> int:

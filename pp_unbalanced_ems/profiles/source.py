@@ -122,15 +122,15 @@ def understand(sheet: Sheet, options: ProfileFile, study_step: int | None) -> So
     columns = read_columns(sheet, clock.columns, options, exporter)
     if not columns:
         raise InputError(f"{sheet.title}: the table has times, but no column of values.")
-    own_step = None if options.step_minutes is None else whole_seconds(options.step_minutes, sheet.title)
-    step = own_step or study_step or HOUR
+    given_step = None if options.step_minutes is None else whole_seconds(options.step_minutes, sheet.title)
+    step = given_step or study_step or HOUR
     if clock.calendar == "none":
         for key in ("timezone", "stamps", "typical_year", "date_order"):
             if getattr(options, key):
                 raise InputError(f"{sheet.title}: {key} is given, but no column holds times.")
         return Source(sheet, options, exporter, replace(clock, wall=clock.wall * step), columns, step, None)
     step = usual_step(clock.wall, step)
-    if own_step not in (None, step):
+    if given_step not in (None, step):
         raise InputError(
             f"{sheet.title}: its step_minutes is {options.step_minutes:g}, but its rows are {step / MINUTE:g} minutes "
             "apart. To change the step, set the study's step_minutes instead."

@@ -132,8 +132,8 @@ def _lay_out(
     sources: list[Source], zone: Zone | None, first: Moment | None, last: Moment | None, default_step: int
 ) -> tuple[list[Group], int, int]:
     """Put every source on real time, and settle the study's range. Sources with dates decide for those without."""
-    own_dates = [source for source in sources if source.clock.calendar == "dated" and not source.typical]
-    groups = _join([Placed.of(source, source.timeline(), zone) for source in own_dates])
+    with_dates = [source for source in sources if source.clock.calendar == "dated" and not source.typical]
+    groups = _join([Placed.of(source, source.timeline(), zone) for source in with_dates])
     typical = [source for source in sources if source.typical]
     if typical:
         groups += _lay_typical_years(typical, zone, groups, first, last)

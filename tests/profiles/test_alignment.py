@@ -91,20 +91,20 @@ def test_meter_readings_are_told_from_energies_only_by_the_study(read):
 
 
 @given(
-    own=st.sampled_from([1, 5, 10, 15, 30, 60, 120]),
+    row_minutes=st.sampled_from([1, 5, 10, 15, 30, 60, 120]),
     step=st.sampled_from([1, 4, 15, 20, 45, 60, 180]),
     late=st.integers(0, 59),
     seed=st.integers(0, 1000),
 )
-def test_resampling_matches_a_sum_over_minutes(own, step, late, seed):
-    values = np.random.default_rng(seed).uniform(-5, 5, 480 // own)
-    source = frame("2024-03-31", own, "Europe/Berlin", p_kw=values, e_kwh=values)
+def test_resampling_matches_a_sum_over_minutes(row_minutes, step, late, seed):
+    values = np.random.default_rng(seed).uniform(-5, 5, 480 // row_minutes)
+    source = frame("2024-03-31", row_minutes, "Europe/Berlin", p_kw=values, e_kwh=values)
     start = source.index[0] + pd.Timedelta(minutes=late)
     profiles = aligned(source, step_minutes=step, start=start, end=start + pd.Timedelta(hours=6))
-    by_minute = np.repeat(values, own)[late : late + 360].reshape(-1, step)
+    by_minute = np.repeat(values, row_minutes)[late : late + 360].reshape(-1, step)
     assert profiles.series("p", "x", "power") == pytest.approx(by_minute.mean(axis=1))
-    assert profiles.series("e", "x") == pytest.approx(by_minute.sum(axis=1) / own)
-    assert profiles.series("e", "x", "power") == pytest.approx(by_minute.mean(axis=1) * 60 / own)
+    assert profiles.series("e", "x") == pytest.approx(by_minute.sum(axis=1) / row_minutes)
+    assert profiles.series("e", "x", "power") == pytest.approx(by_minute.mean(axis=1) * 60 / row_minutes)
 
 
 def test_files_in_different_zones_and_steps_meet_on_the_local_clock():
