@@ -26,24 +26,39 @@ class ProfileFile(Parameters):
 
     kind: ClassVar[str] = "profiles"
 
-    path: Path
-    sheet: Name | None = None  # of a workbook that has several
-    encoding: Name | None = None
-    decimal: Literal[".", ","] | None = None
-    where: dict[str, Name] = Field(default_factory=dict)  # keeps the rows that hold this text in this column
+    path: Path = Field(description="The file, relative to the study file.")
+    sheet: Name | None = Field(
+        default=None, description="The sheet of a workbook, or the table of an AEMO report, where there are several."
+    )
+    encoding: Name | None = Field(default=None, description='The code page of a text file, such as "cp1251".')
+    decimal: Literal[".", ","] | None = Field(default=None, description="The decimal mark.")
+    where: dict[str, Name] = Field(
+        default_factory=dict, description="Keeps the rows that hold this text in this column."
+    )
 
-    time: Names | None = None  # the columns that give the time; empty to read the rows as they come
-    date_order: DateOrder | None = None
-    timezone: Name | None = None  # the local clock: "Europe/Berlin", "UTC" or "UTC+01:00"
-    stamps: Literal["start", "end"] | None = None  # which end of its interval a time marks
-    step_minutes: Positive | None = None  # the length of a row, where the times do not give it
-    typical_year: bool | None = None  # use the rows for the same dates of any year
+    time: Names | None = Field(
+        default=None, description="The columns that give the time; empty to read the rows as they come."
+    )
+    date_order: DateOrder | None = Field(default=None, description="The order of day, month and year in a date.")
+    timezone: Name | None = Field(default=None, description='The local clock: "Europe/Berlin", "UTC" or "UTC+01:00".')
+    stamps: Literal["start", "end"] | None = Field(default=None, description="Which end of its interval a time marks.")
+    step_minutes: Positive | None = Field(
+        default=None, description="The length of a row in minutes, where the times do not give it."
+    )
+    typical_year: bool | None = Field(
+        default=None, description="Whether to use the rows for the same dates of any year."
+    )
 
-    rename: dict[str, Name] = Field(default_factory=dict)
-    units: dict[str, Name] = Field(default_factory=dict)
-    scale: dict[str, Number] = Field(default_factory=dict)
-    base: dict[str, Positive | Literal["peak"]] = Field(default_factory=dict)  # divides to a share; kW for a power
-    cumulative: Names | None = None  # the columns that are meter readings
+    rename: dict[str, Name] = Field(default_factory=dict, description="The study's name for a column of the file.")
+    units: dict[str, Name] = Field(
+        default_factory=dict, description='The unit of a column, such as "EUR/MWh", in place of what the file says.'
+    )
+    scale: dict[str, Number] = Field(default_factory=dict, description="A factor on a column, which keeps its unit.")
+    base: dict[str, Positive | Literal["peak"]] = Field(
+        default_factory=dict,
+        description='Divides a column to a share: by its "peak", or by a number, in kW for a power or an energy.',
+    )
+    cumulative: Names | None = Field(default=None, description="The columns that are meter readings; empty if none is.")
 
     @property
     def title(self) -> str:
