@@ -11,8 +11,10 @@ from .app import app
 
 @app.command()
 def profiles(
-    file: Annotated[Path, typer.Argument(help="A CSV, xlsx or Parquet file.", metavar="FILE")],
-    sheet: Annotated[str | None, typer.Option(help="Of a workbook that has several.", metavar="NAME")] = None,
+    file: Annotated[Path, typer.Argument(help="A CSV, xlsx, Parquet, EPW or NEM12 file.", metavar="FILE")],
+    sheet: Annotated[
+        str | None, typer.Option(help="Of a workbook or an AEMO report that has several.", metavar="NAME")
+    ] = None,
     encoding: Annotated[str | None, typer.Option(help="Such as cp1251.", metavar="NAME")] = None,
     decimal: Annotated[str | None, typer.Option(help='"." or ",".', metavar="MARK")] = None,
     where: Annotated[

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..feeder.arrays import IntArray, RealArray
+from .plausible import Evidence, sizes_of
 from .readings import Readings
 from .source import Source
 from .table import Column
@@ -101,7 +102,7 @@ class Placed:
 
 
 def _is_energy(column: Readings) -> bool:
-    return column.unit is not None and column.unit.kind == "energy"
+    return column.unit is not None and column.unit.kind in ("energy", "irradiation")
 
 
 def align(pieces: list[Placed], edges: IntArray) -> dict[str, Column]:
@@ -150,6 +151,8 @@ def _column(pieces: list[Placed], name: str, values: RealArray, fault: str | Non
         unit = SHARE
     elif column.base is not None:
         to_kw = unit.factor if unit and unit.kind in ("power", "energy") else 1.0
-        values = values * to_kw / float(column.base)
+        per_hour = step_hours if unit and unit.kind == "irradiation" else 1.0
+        values = values * to_kw / per_hour / float(column.base)
         unit = SHARE
-    return Column(values, fault, unit, name, source.title)
+    evidence = Evidence(*sizes_of(values), column.meter, column.base, column.unit_given, column.doubt)
+    return Column(values, fault, unit, name, source.title, evidence)

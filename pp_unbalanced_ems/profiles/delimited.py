@@ -7,15 +7,16 @@ from dataclasses import replace
 
 from ..errors import InputError
 from .encoding import decode, detect_encoding
+from .layouts import read_rows
 from .limits import check_table
-from .sheet import SAMPLE_ROWS, Row, Sheet, count_values, find_table, kinds_of
+from .sheet import SAMPLE_ROWS, Row, Sheet, count_values, kinds_of
 
 # In the order that settles a tie: a comma or a space may also stand inside a number.
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _SAMPLE_CHARACTERS = 100_000
 
 
-def read_delimited(title: str, data: bytes, encoding: str | None) -> Sheet:
+def read_delimited(title: str, data: bytes, encoding: str | None, wanted: str | None) -> Sheet:
     encoding = encoding or detect_encoding(data)
     text = decode(data, title, encoding)
     if text.lstrip()[:1] in ("<", "{"):
@@ -27,7 +28,7 @@ def read_delimited(title: str, data: bytes, encoding: str | None) -> Sheet:
     separator = declared[1] if declared else _find_separator(text)
     cells = lines + text.count(separator) if separator != " " else lines + sum(1 for _ in re.finditer(r"\S ", text))
     check_table(title, lines, cells // lines, cells)
-    sheet = find_table(title, _split(title, text, separator))
+    sheet = read_rows(title, _split(title, text, separator), wanted)
     apart = f"separated by {_SEPARATORS.get(separator, repr(separator))}" if len(sheet.names) > 1 else "in one column"
     # Where the decimal mark is a comma, programs do not separate by commas.
     implied = "." if separator == "," else None

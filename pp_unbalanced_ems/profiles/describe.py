@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import some_of
 from .align import Placed
+from .local_time import stamps_may_end
 from .options import ProfileFile
 from .source import read_sheet, understand
 from .zones import MINUTE, to_wall
@@ -19,6 +20,7 @@ _USES = {
     "emissions": "emissions",
     "share": "a share",
     "irradiance": "a share of 1000 W/m2",
+    "irradiation": "the irradiation of each row",
 }
 _ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 
@@ -73,6 +75,10 @@ def _times(placed: Placed) -> list[tuple[str, str]]:
         ("Step", f"{lengths} minutes"),
         ("Time zone", "not stated" if placed.zone is None else str(placed.zone)),
     ]
+    if stamps_may_end(source):
+        facts.append(
+            ("Problem", 'it runs from one step past midnight to midnight; if times end rows, set stamps = "end"')
+        )
     changes = np.diff(to_wall(timeline.starts, placed.zone) - timeline.starts)
     for row in np.flatnonzero(changes)[:_MOST_LISTED]:
         way = "forward" if changes[row] > 0 else "back"
@@ -96,6 +102,8 @@ def _column(placed: Placed, name: str) -> list[str]:
     use = "meter readings, shown as the energy of each row" if column.cumulative else unit and _USES.get(unit.kind)
     summary = f"{known.min():.6g} to {known.max():.6g}, mean {known.mean():.6g}"
     lines = [f'  "{name}": {summary}' + (f" {unit.text}" if unit else "") + (f", {use}" if use else "")]
+    if column.meter == "clear":
+        lines.append("    It may be the running total of a meter. If so, name it in cumulative.")
     if fault := placed.fault(name, np.arange(len(values))):
         lines.append(f"    No number in {len(values) - len(known)} of the rows. The first: {fault}")
     return lines

@@ -14,17 +14,20 @@ import pandas as pd
 
 from ..errors import InputError
 from ..feeder.arrays import IntArray
+from .day_header import read_day_header
 from .limits import check_table
 from .numbers import is_missing, is_number
 from .shapes import shape_of, tidy
 from .stamps import is_stamp
 from .units import parse_unit, unit_in
+from .zones import Zone
 
 Row = Sequence[str]
 Cells = Any  # a sequence of text, an array of floats, or a DatetimeIndex
 
 SAMPLE_ROWS = 300  # the table must begin within this many rows that are not blank
 _LONGEST_LINE = 500  # characters that are kept of a name or a title line
+_DATE_PARTS = r"(?=.*\bmonth\b)(?=.*\bday\b)"
 _TOTAL = re.compile(
     r"\W*(?:grand )?(?:totals?|totale|totaal|sum|summe|somme|gesamt\w*|average|mean|mittel\w*|min|max|m..imum)\b",
     re.IGNORECASE,
@@ -37,16 +40,37 @@ class Sheet:
     names: list[str]
     columns: list[Cells]
     rows: IntArray  # the number of each row in the file
-    margins: list[str] = field(default_factory=list)  # the lines above and below the table
+    margins: list[Row] = field(default_factory=list)  # the lines above and below the table
     form: str = "table"  # what kind of file it is, for people
     decimal: str | None = None  # what the form implies where no cell shows it
+    layout: str = ""  # its name, if it is not one table under a header
+    zone: Zone | None = None  # what the layout says or implies
+    typical: bool = False  # whether the layout is that of a typical year
+    # Where the cells of a column stand in the file, if it was put together from other rows or columns.
+    cell_rows: dict[str, IntArray] = field(default_factory=dict)
+    cell_columns: dict[str, np.ndarray] = field(default_factory=dict)
 
     def where(self, position: int, name: str) -> str:
-        return f'{self.title}, row {self.rows[position]}, column "{name}"'
+        row = self.cell_rows.get(name, self.rows)[position]
+        column = self.cell_columns[name][position] if name in self.cell_columns else name
+        return f'{self.title}, row {row}, column "{column}"'
 
     def take(self, positions: IntArray) -> "Sheet":
         columns = [[cells[i] for i in positions] if is_text(cells) else cells[positions] for cells in self.columns]
-        return replace(self, columns=columns, rows=self.rows[positions])
+        return replace(
+            self,
+            columns=columns,
+            rows=self.rows[positions],
+            cell_rows={name: rows[positions] for name, rows in self.cell_rows.items()},
+            cell_columns={name: headers[positions] for name, headers in self.cell_columns.items()},
+        )
+
+
+def sheet_of(title: str, names: list[str], body: list[Row], positions: list[int]) -> Sheet:
+    """The table of rows whose layout is known. `positions` are theirs in the file, from 0."""
+    check_table(title, len(body), len(names))
+    columns = [[row[at] if at < len(row) else "" for row in body] for at in range(len(names))]
+    return Sheet(title, names, list(columns), np.array(positions) + 1)
 
 
 def is_text(cells: Cells) -> bool:
@@ -79,14 +103,17 @@ def find_table(title: str, rows: list[Row]) -> Sheet:
     if not filled:
         raise InputError(f"{title}: the file is empty.")
     sample = [kinds_of(rows[number]) for number in filled[:SAMPLE_ROWS]]
-    counts = Counter(sample)
+    top = _rows_to_day_header([rows[number] for number in filled[:SAMPLE_ROWS]], sample)
+    counts = Counter(sample[top:])
     usual = max(counts, key=lambda kinds: (counts[kinds] * count_values(kinds), count_values(kinds)))
     if not count_values(usual):
         raise InputError(f"{title}: no rows of numbers were found. A profile has a header and a row for each period.")
 
-    first = sample.index(usual)
-    while first and _is_data(rows[filled[first - 1]], usual, at_top=first == 1):
+    first = sample.index(usual, top)
+    while first > top and _is_data(rows[filled[first - 1]], usual, at_top=first == 1):
         first -= 1
+    if first and not sample[first] and re.match(_DATE_PARTS, " ".join(rows[filled[first - 1]]), re.IGNORECASE):
+        first += 1  # dashes for "no unit", since a row of data would have its date
     last = len(filled) - 1
     while last > first and _is_footer(rows[filled[last]], usual, filled[last] - filled[last - 1] > 1):
         last -= 1
@@ -125,8 +152,21 @@ def find_table(title: str, rows: list[Row]) -> Sheet:
         if name or "".join(cells).strip()
     ]
     outside = [*above[: len(above) - header_rows], *(rows[number] for number in filled[last + 1 :])]
-    margins = [" ".join(" ".join(row)[:_LONGEST_LINE].split()) for row in outside]
+    margins: list[Row] = [[" ".join(cell[:_LONGEST_LINE].split()) for cell in row] for row in outside]
     return Sheet(title, [name for name, _ in named], [cells for _, cells in named], np.array(kept) + 1, margins)
+
+
+def _rows_to_day_header(rows: list[Row], kinds: list[str]) -> int:
+    """How many rows there are down to a header of times or numbered hours, which looks like data. 0 without one."""
+    for position, row in enumerate(rows[:-1]):
+        if kinds[position] == kinds[position + 1]:
+            if count_values(kinds[position]) > 3:
+                break
+        elif count_values(kinds[position]) > 3:
+            header = read_day_header([cell.strip() for cell in row])
+            if header and "t" not in kinds[position][: header.positions[0]]:
+                return position + 1
+    return 0
 
 
 def _date_the_blocks(above: list[Row], body: list[Row]) -> dict[int, Row]:
@@ -179,6 +219,12 @@ def _is_footer(row: Row, usual: str, after_blank: bool) -> bool:
     return "x" in kinds and "n" not in kinds and (len(usual) > 1 or after_blank or " " in row[0].strip())
 
 
+def _is_only_a_unit(cell: str) -> bool:
+    unit = parse_unit(cell)
+    is_a_name = unit is not None and unit.kind == "other" and " " in cell and unit_in(cell) is not None
+    return (unit is not None and not is_a_name) or cell[0] in "[("
+
+
 def _read_header(above: list[Row], usual: str) -> tuple[list[str], int]:
     """The names of the columns, with their units, and how many rows they take."""
     if not above:
@@ -193,14 +239,21 @@ def _read_header(above: list[Row], usual: str) -> tuple[list[str], int]:
         names = [unit.text if (unit := unit_in(cell)) else cell for cell in names]  # under "Solar": "Power (MW)"
     numeric = [position for position, kind in enumerate(usual) if kind == "n"]
     lower_cells = [names[position] for position in numeric if position < len(names) and names[position]]
-    names_all = all(position < len(upper) and upper[position] for position in numeric) and not count_values(
-        kinds_of(upper)
-    )
-    units = sum(parse_unit(cell) is not None or cell[0] in "[(" for cell in lower_cells)
+    upper_is_names = not count_values(kinds_of(upper)) or read_day_header(upper) is not None
+    names_all = upper_is_names and all(position < len(upper) and upper[position] for position in numeric)
+    units = sum(map(_is_only_a_unit, lower_cells))
     if names_all and 2 * units >= len(lower_cells) and (len(usual) > 1 or units) and not upper[0].endswith(":"):
         return [
             f"{name} [{unit.strip('[]()')}]" if name and unit.strip("-") and unit_in(name) is None else name or unit
             for name, unit in zip_longest(upper, names, fillvalue="")
+        ], 2
+    upper_cells = [upper[position] for position in numeric if position < len(upper) and upper[position]]
+    # "Unit, kWh" speaks of every column, not only of the one under it.
+    is_entry = bool(upper[0]) and sum(map(bool, upper)) == 2 and parse_unit(upper[0]) is None
+    if upper_cells and all(map(parse_unit, upper_cells)) and not units and not is_entry:
+        return [
+            f"{name} [{unit.strip('[]()')}]" if at in numeric and unit.strip("-") and unit_in(name) is None else name
+            for at, (name, unit) in enumerate(zip_longest(names, upper[: len(names)], fillvalue=""))
         ], 2
     repeated = {name for name, count in Counter(names).items() if name and count > 1}
     if repeated and len(upper) > 1:
@@ -209,5 +262,6 @@ def _read_header(above: list[Row], usual: str) -> tuple[list[str], int]:
         for over, name in zip_longest(upper[: len(names)], names, fillvalue=""):
             group = over or group
             grouped.append(f"{group} {name}".strip() if name in repeated else name)
-        return grouped, 2
+        if len(set(grouped) - {""}) == sum(map(bool, grouped)):  # else the line above is no row of groups
+            return grouped, 2
     return lines[-1], 1

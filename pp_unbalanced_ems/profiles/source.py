@@ -2,15 +2,18 @@
 
 from dataclasses import dataclass, replace
 from datetime import UTC
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
 from ..errors import InputError, some_of, suggest
 from ..feeder.arrays import BoolArray
-from .clock import Clock, read_clock
+from .archives import only_file
+from .clock import Clock
+from .clock_reader import read_clock
+from .days import unfold_days
 from .delimited import read_delimited
-from .exporters import Exporter, recognise
+from .exporters import Exporter, column_like, recognise
 from .frames import read_parquet
 from .limits import check_bytes
 from .options import ProfileFile
@@ -37,6 +40,7 @@ class Source:
     columns: dict[str, Readings]
     step: int  # the usual length of a row, in seconds
     local_zone: Zone | None  # the clock on which to show its times
+    zone_implied: bool = False  # by its maker or its margins, not by its times or the study
 
     @property
     def title(self) -> str:
@@ -44,7 +48,8 @@ class Source:
 
     @property
     def typical(self) -> bool:
-        return self.clock.calendar == "typical year" or bool(self.options.typical_year)
+        by_itself = self.sheet.typical if self.options.typical_year is None else self.options.typical_year
+        return self.clock.calendar == "typical year" or by_itself
 
     @property
     def blank(self) -> BoolArray:
@@ -81,11 +86,11 @@ class Source:
                 f"{place}: {self.show(start, zone)} lies within row {self.sheet.rows[before]}, which lasts until "
                 f"{self.show(end, zone)}. Rows must be evenly spaced, or give their ends."
             )
-        for column in self.columns.values():
-            if is_text(column.cells) and np.isnan(column.values).all() and column.cells[before] != column.cells[after]:
-                advice = (
-                    f' Choose the rows with where = {{ "{column.header}" = "{column.cells[before].strip():.60}" }}.'
-                )
+        texts = [each for each in self.columns.values() if is_text(each.cells) and np.isnan(each.values).all()]
+        differing = [column for column in texts if column.cells[before] != column.cells[after]]
+        if differing:
+            column = max(differing, key=lambda column: len(set(column.cells)))  # a node says more than its type
+            advice = f' Choose the rows with where = {{ "{column.header}" = "{column.cells[before].strip():.60}" }}.'
         return f"{place}: {self.show(start, zone)} is also the time of row {self.sheet.rows[before]}.{advice}"
 
 
@@ -105,31 +110,41 @@ def read_sheet(options: ProfileFile, folder: Path) -> Sheet:
     except (OSError, RuntimeError) as error:
         raise InputError(f"profiles: {title} cannot be read: {getattr(error, 'strerror', error)}.") from None
     if data.startswith(b"PK\x03\x04"):
+        unpacked = only_file(title, data)
+        data = data if unpacked is None else unpacked
+    if data.startswith(b"PK\x03\x04"):
         return read_workbook(title, data, options.sheet)
     for mark, what in _OTHER_FORMATS.items():
         if data.startswith(mark):
             raise InputError(f"{title}: this is {what}.")
+    if not data.startswith(b"PAR1"):
+        return read_delimited(title, data, options.encoding, options.sheet)
     if options.sheet is not None:
         raise InputError(f"{title}: sheet is given, but the file is not a workbook.")
-    return read_parquet(title, data) if data.startswith(b"PAR1") else read_delimited(title, data, options.encoding)
+    return read_parquet(title, data)
 
 
 def understand(sheet: Sheet, options: ProfileFile, study_step: int | None) -> Source:
     """`study_step`, in seconds, is the length of the rows where neither the table nor its options give one."""
-    sheet = _select_rows(sheet, options)
     exporter = recognise(sheet)
+    sheet = _select_usual_rows(_select_rows(sheet, options), exporter)
+    if options.time != ():
+        sheet = unfold_days(sheet, PureWindowsPath(options.path).stem, options.time is not None)
+    if options.time and sheet.cell_columns:
+        options = options.replace(time=(*options.time, sheet.names[-1]))
     clock = read_clock(sheet, options, exporter)
-    columns = read_columns(sheet, clock.columns, options, exporter)
-    if not columns:
-        raise InputError(f"{sheet.title}: the table has times, but no column of values.")
     given_step = None if options.step_minutes is None else whole_seconds(options.step_minutes, sheet.title)
     step = given_step or study_step or HOUR
+    if clock.calendar != "none":
+        step = usual_step(clock.wall, step if clock.lengths is None else int(clock.lengths[0]))
+    columns = read_columns(sheet, clock, step, options, exporter)
+    if not columns:
+        raise InputError(f"{sheet.title}: the table has times, but no column of values.")
     if clock.calendar == "none":
         for key in ("timezone", "stamps", "typical_year", "date_order"):
             if getattr(options, key):
                 raise InputError(f"{sheet.title}: {key} is given, but no column holds times.")
         return Source(sheet, options, exporter, replace(clock, wall=clock.wall * step), columns, step, None)
-    step = usual_step(clock.wall, step)
     if given_step not in (None, step):
         raise InputError(
             f"{sheet.title}: its step_minutes is {options.step_minutes:g}, but its rows are {step / MINUTE:g} minutes "
@@ -148,8 +163,7 @@ def whole_seconds(step_minutes: float, owner: str) -> int:
 def _select_rows(sheet: Sheet, options: ProfileFile) -> Sheet:
     for wanted, text in options.where.items():
         name = find_column(wanted, sheet.names, f"{sheet.title}, where")
-        cells = sheet.columns[sheet.names.index(name)]
-        cells = [cell.strip() if isinstance(cell, str) else str(cell).removesuffix(".0") for cell in cells]
+        cells = _texts(sheet, name)
         chosen = np.flatnonzero([cell.casefold() == text.strip().casefold() for cell in cells])
         if not len(chosen):
             raise InputError(
@@ -159,12 +173,29 @@ def _select_rows(sheet: Sheet, options: ProfileFile) -> Sheet:
     return sheet
 
 
+def _select_usual_rows(sheet: Sheet, exporter: Exporter) -> Sheet:
+    """Leave out a price's parts and its superseded versions, unless the study has chosen just those."""
+    for pattern, text in exporter.where.items():
+        name = column_like(pattern, sheet.names)
+        chosen = np.flatnonzero([cell.casefold() == text for cell in _texts(sheet, name)] if name else [])
+        if 0 < len(chosen) < len(sheet.rows):
+            sheet = sheet.take(chosen)
+    return sheet
+
+
+def _texts(sheet: Sheet, name: str) -> list[str]:
+    cells = sheet.columns[sheet.names.index(name)]
+    return [cell.strip() if isinstance(cell, str) else str(cell).removesuffix(".0") for cell in cells]
+
+
 def _with_zone(source: Source) -> Source:
     """Settle on which clock the times are read, and on which they are shown."""
     clock = source.clock
     names = source.sheet.names
     given = None if source.options.timezone is None else parse_zone(source.options.timezone)
-    zone = clock.zone
+    implied = source.exporter.local_zone or clock.local_zone
+    by_implication = clock.zone is None and clock.offsets is None and implied is not None
+    zone = implied if by_implication else clock.zone
     # "CET" alone is written both for the local clock and for its winter time kept all year.
     if zone is None or (
         given
@@ -191,8 +222,14 @@ def _with_zone(source: Source) -> Source:
     if zone is None and clock.calendar == "dated":
         zone = zone_by_clock_change(clock, source.step, source.blank)
     beside = [zone_in(names[position]) for position in clock.columns] if zone is UTC else []
-    local = given or next((other for other in beside if other not in (None, UTC)), zone)
-    return replace(source, clock=replace(clock, zone=zone), local_zone=local)
+    local = next((other for other in beside if other not in (None, UTC)), implied if zone is UTC else None)
+    by_implication = by_implication or (implied is not None and source.exporter.time is not None)
+    return replace(
+        source,
+        clock=replace(clock, zone=zone),
+        local_zone=given or local or zone,
+        zone_implied=by_implication and not given,
+    )
 
 
 def _names_summer(header: str) -> bool:

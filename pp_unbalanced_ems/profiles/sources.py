@@ -18,12 +18,13 @@ from .align import Placed, align
 from .clock import calendar_of
 from .frames import read_frame
 from .limits import check_periods
+from .local_time import warn_of_end_stamps, warn_of_utc_days
 from .options import ProfileFile
 from .sheet import Sheet
 from .source import Source, read_sheet, understand, whole_seconds
 from .span import Moment, read_moment
 from .table import Column, Profiles
-from .timeline import midnight_before, repeat_yearly
+from .timeline import Timeline, midnight_before, on_local_clock, repeat_yearly
 from .zones import DAY, HOUR, MINUTE, Zone, as_index, fixed, show
 
 Group = list[Placed]  # files with the same columns, one after another in time
@@ -43,12 +44,16 @@ def read_profiles(
     first = read_moment("start", start)
     last = read_moment("end", end)
     read = [understand(sheet, options, step) for sheet, options in _sheets(sources, Path(folder))]
+    read = _lend_implied_zone(read)
+    for source in read:
+        warn_of_end_stamps(source)
     zone = _study_zone(read, first)
     dated = any(source.clock.calendar in ("dated", "typical year") for source in read) or bool(first and first.dated)
     if last and last.dated and not dated:
         raise InputError("end is a date, but the profiles have no dates. Set start too: the date of their first row.")
 
     groups, begin, finish = _lay_out(read, zone, first, last, step or HOUR)
+    warn_of_utc_days(read, zone, first, begin, finish)
     step = step or _common_step(groups, begin, finish)
     periods, rest = divmod(finish - begin, step)
     if rest:
@@ -111,13 +116,38 @@ def _frames(source: Any, title: str) -> list[pd.DataFrame]:
     return [cells.to_frame(name) for name, cells in timed.items()] + ([pd.DataFrame(plain)] if plain else [])
 
 
+def _lend_implied_zone(sources: list[Source]) -> list[Source]:
+    """Where no file's times state a zone, those that have none are likely on the clock that another's maker keeps."""
+    zoned = [source for source in sources if source.local_zone is not None]
+    if not zoned or not all(source.zone_implied for source in zoned):
+        return sources
+    zone = zoned[0].local_zone
+    lent = []
+    for source in sources:
+        if source.local_zone is None and source.clock.calendar in ("dated", "typical year"):
+            warnings.warn(
+                f"profiles: {source.title} does not say its time zone, and is read in {zone}, like {zoned[0].title}. "
+                "Give it a timezone to say which it is.",
+                EmsWarning,
+                stacklevel=3,
+            )
+            source = replace(source, clock=replace(source.clock, zone=zone), local_zone=zone, zone_implied=True)
+        lent.append(source)
+    return lent
+
+
 def _study_zone(sources: list[Source], start: Moment | None) -> Zone | None:
     """The first zone that the study gives, else the first local one of a file."""
     zoned = [source for source in sources if source.local_zone is not None]
     dated = [source for source in sources if source.clock.calendar in ("dated", "typical year")]
     if not zoned:
         return fixed(start.offset) if start and start.offset is not None and not dated else None
-    chief = min(zoned, key=lambda source: (source.local_zone is UTC, source.options.timezone is None))
+
+    def rank(source: Source) -> tuple[bool, ...]:
+        standard_time_only = source.zone_implied and not isinstance(source.local_zone, str)
+        return source.local_zone is UTC, source.options.timezone is None, standard_time_only
+
+    chief = min(zoned, key=rank)
     for source in dated:
         if source.local_zone is None:
             raise InputError(
@@ -141,8 +171,7 @@ def _lay_out(
     midnight = first.wall // DAY * DAY if first and first.dated else midnight_before(earliest or 0, zone)
     for source in sources:
         if source.clock.calendar == "times of day":
-            clock = replace(source.clock, wall=source.clock.wall + midnight, zone=source.clock.zone or zone)
-            groups.append([Placed.of(source, replace(source, clock=clock).timeline(), zone)])
+            groups.append([Placed.of(source, _lay_times_of_day(source, midnight, zone), zone)])
 
     begin = first.instant(zone, midnight) if first else max((group[0].start for group in groups), default=0)
     # Rows without times begin with the study; a start that is only a time of day picks among them.
@@ -168,6 +197,17 @@ def _lay_out(
                 "start and end."
             )
     return groups + [[piece] for piece in untimed], begin, finish
+
+
+def _lay_times_of_day(source: Source, midnight: int, study_zone: Zone | None) -> Timeline:
+    zone = source.clock.zone or study_zone
+    clock = replace(source.clock, wall=source.clock.wall + midnight, zone=None)
+    on_the_wall = replace(source, clock=clock).timeline()
+    # A file that skips or repeats an hour itself was written for this very day.
+    for_any_day = not len(on_the_wall.breaks) and not any(column.cumulative for column in source.columns.values())
+    if zone is not None and clock.offsets is None and for_any_day:
+        return on_local_clock(on_the_wall, zone)
+    return replace(source, clock=replace(clock, zone=zone)).timeline()
 
 
 def _lay_typical_years(

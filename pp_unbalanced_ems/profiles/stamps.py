@@ -171,8 +171,13 @@ class _Parts:
         return ["dmy", "mdy", "ymd"] if "-" in self.marks and self["last"].max() < 100 else ["dmy", "mdy"]
 
 
-def parse_stamps(cells: Sequence[str], where: Callable[[int], str], order: str | None = None) -> Stamps:
-    """Read a column of times. `where` names the place of a cell for an error."""
+def parse_stamps(
+    cells: Sequence[str], where: Callable[[int], str], order: str | None = None, usual_order: str | None = None
+) -> Stamps:
+    """Read a column of times. `where` names the place of a cell for an error.
+
+    `usual_order`, that of the file's maker, holds only where the dates leave it open: a spreadsheet may respell them.
+    """
 
     def refuse(good: BoolArray, reason: str) -> None:
         if not good.all():
@@ -216,10 +221,11 @@ def parse_stamps(cells: Sequence[str], where: Callable[[int], str], order: str |
     readings = {each: start.days(each) for each in ([order] if order else start.orders())}
     most = max(exists.sum() for _, exists in readings.values())
     fitting = {each: days for each, (days, exists) in readings.items() if exists.sum() == most}
-    unbroken = _unbroken_order(fitting) if len(fitting) > 1 else None
-    order = unbroken or next(iter(fitting))
+    settled = _unbroken_order(fitting) if len(fitting) > 1 else None
+    settled = settled or (usual_order if usual_order in fitting else None)
+    order = settled or next(iter(fitting))
     refuse(readings[order][1], f'is not a date in the order "{order}".' if "first" in start else "is not a date.")
-    if not unbroken:
+    if not settled:
         choices = " or ".join(f'"{each}"' for each in fitting)
         agree = np.ptp(list(fitting.values()), axis=0) == 0
         refuse(agree, f"is ambiguous: the day or the month may come first. Set date_order = {choices}.")

@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
 from ..feeder.arrays import RealArray
+from .plausible import Evidence, check
+from .plausible import Measure as Measure
 from .units import Unit, find_column
 
-# Wanted per kWh, in kW, as a share of a rating, in kg per kWh, or as written.
-Measure = Literal["price", "power", "share", "emissions", "plain"]
-
-_ALSO_FITS = {"power": "energy", "share": "irradiance"}
+_FITTING_KINDS = {
+    "price": ("price",),
+    "power": ("power", "energy"),
+    "emissions": ("emissions",),
+    "share": ("share", "irradiance", "irradiation"),
+}
 _ADVICE = {
     "price": 'a price per energy. If the unit is wrong, set units = {{ "{name}" = "EUR/MWh" }} or the like',
     "power": 'a power. If the unit is wrong, set units = {{ "{name}" = "kW" }} or the like',
@@ -30,17 +33,21 @@ class Column:
     unit: Unit | None = None  # for an energy, its factor gives the period's mean power
     name: str = ""
     source: str = ""
+    evidence: Evidence | None = field(default=None, compare=False, repr=False)  # only of what was read from outside
 
     def measured(self, measure: Measure) -> RealArray:
         """A column without a unit is taken to be in the wanted one."""
-        if measure == "plain" or self.unit is None:
+        if measure == "plain":
             return self.values
-        if self.unit.kind not in (measure, _ALSO_FITS.get(measure)):
+        wanted = "share" if measure == "scale" else measure
+        if self.unit and self.unit.kind not in _FITTING_KINDS[wanted]:
             raise InputError(
                 f'column "{self.name}" of {self.source} is in {self.unit.text}, but must be '
-                f"{_ADVICE[measure].format(name=self.name)}, in the file's entry under profiles."
+                f"{_ADVICE[wanted].format(name=self.name)}, in the file's entry under profiles."
             )
-        return self.values * self.unit.factor
+        if self.evidence:
+            check(self.evidence, measure, self.unit, self.name, self.source)
+        return self.values if self.unit is None else self.values * self.unit.factor
 
 
 @dataclass(frozen=True)
@@ -71,6 +78,8 @@ class Profiles:
         column = self.columns[find_column(value, self.columns, owner)]
         if column.fault:
             raise InputError(f"{owner}: {column.fault}")
+        if measure == "share" and owner.endswith("scale"):  # a factor on a nominal value may well be 3
+            measure = "scale"
         try:
             return column.measured(measure)
         except InputError as error:

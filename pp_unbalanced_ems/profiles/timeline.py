@@ -1,6 +1,7 @@
 """From clock readings to the stretch of real time that each row covers."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -103,7 +104,7 @@ def _instants(clock: Clock, step: int) -> IntArray:
     if clock.calendar == "typical year":  # it has no summer time, whose dates differ from year to year
         return wall - standard_offset(zone, int(wall[0]))
     repeats = pd.Index(wall).duplicated("last" if wall[0] > wall[-1] else "first")
-    instants = to_instants(wall, zone, ~repeats)
+    instants = to_instants(wall, zone, ~(repeats if clock.repeated is None else clock.repeated))
     if clock.counted:
         instants = _count_from_midnight(wall, instants, zone, step)
     if clock.offsets is None:
@@ -150,6 +151,23 @@ def repeat_yearly(timeline: Timeline, zone: Zone | None, years: range) -> Timeli
         for rows, on_day in ((np.ones(len(day), bool), day), (stand_in, day + 1)):
             days, exists = days_since_1970(np.full(len(day), year), month, on_day)
             pieces.append(timeline.shifted((days - standard // DAY) * DAY).take(rows & exists))
+    return _joined(pieces)
+
+
+def on_local_clock(timeline: Timeline, zone: Zone) -> Timeline:
+    """Rows that hold whenever the wall clock shows their time, as a tariff's do. It may skip or repeat an hour."""
+    quarters = np.arange((timeline.starts[0] // DAY - 1) * DAY, timeline.ends[-1] + 2 * DAY, 15 * MINUTE)
+    offsets = to_wall(quarters, zone) - quarters
+    bounds = np.r_[0, np.flatnonzero(np.diff(offsets)) + 1, len(quarters) - 1]
+    pieces = []
+    for begin, end in pairwise(bounds):
+        starts = np.maximum(timeline.starts - offsets[begin], quarters[begin])
+        ends = np.minimum(timeline.ends - offsets[begin], quarters[end])
+        pieces.append(Timeline(timeline.positions, starts, ends).take(ends > starts))
+    return _joined(pieces)
+
+
+def _joined(pieces: list[Timeline]) -> Timeline:
     joined = Timeline(
         *(np.concatenate([getattr(piece, part) for piece in pieces]) for part in ("positions", "starts", "ends"))
     )

@@ -9,8 +9,9 @@ from typing import Any
 
 from ..errors import InputError, some_of, suggest
 from .frames import cell_text
+from .layouts import read_rows
 from .limits import MOST_BYTES, check_bytes, check_table
-from .sheet import Sheet, find_table
+from .sheet import Sheet
 
 _FILLED_CELL = re.compile(rb"""\sr=["']([A-Za-z]{1,9})(\d{1,12})["'][^<>]*(?<!/)>""")
 _SHARED_CELL = re.compile(rb"""\st=["']s["'][^<>]*>\s*<(?:\w+:)?v>(\d{1,12})""")
@@ -41,7 +42,7 @@ def _only_table(title: str, book: Any, names: list[str]) -> Sheet:
         cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
         place = title if len(book.sheet_names) == 1 else f'{title}, sheet "{name}"'
         try:
-            table = find_table(place, [[cell_text(cell) for cell in row] for row in cells])
+            table = read_rows(place, [[cell_text(cell) for cell in row] for row in cells])
         except InputError as refusal:
             refusals.append((len(cells), refusal))
         else:

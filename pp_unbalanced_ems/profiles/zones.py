@@ -63,7 +63,7 @@ def zone_in(header: str) -> Zone | None:
         return parse_zone(match[0])
     if (match := re.search(r"[A-Z][a-z]+/[A-Z][A-Za-z_]+", header)) and (zone := parse_zone(match[0])):
         return zone
-    words = " ".join(re.findall(r"[a-z]+", header.casefold()))
+    words = " ".join(re.findall(r"^(?:gmt|utc)(?=interval|time|date)|[a-z]+", header.casefold()))
     for pattern, name in _HEADER_ZONES.items():
         if re.search(rf"\b(?:{pattern})\b", words):
             return name
