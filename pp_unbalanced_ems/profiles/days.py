@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .day_header import DayHeader, read_day_header
+from .day_header import DayHeader
 from .frames import cell_text
 from .numbers import is_missing
 from .sheet import Cells, Sheet, is_text, kind_of
@@ -16,10 +16,9 @@ _OF_THE_DAY = r"total|sum|gesamt|average|avg|mean|min|max|peak|daily"
 _LAST_HOUR_OF_A_CHANGE = 4
 
 
-def unfold_days(sheet: Sheet, name: str, time_is_given: bool) -> Sheet:
-    """The same sheet if it has another layout. The series is called `name`."""
-    header = read_day_header(sheet.names)
-    if header is None or (time_is_given and header.bare_numbers):
+def unfold_days(sheet: Sheet, header: DayHeader, name: str, time_is_given: bool) -> Sheet:
+    """The same sheet if its rows are not days. The series is called `name`."""
+    if time_is_given and header.bare_numbers:
         return sheet
     others = [at for at in range(len(sheet.names)) if at not in header.positions]
     if not any(_holds_dates(sheet, at) for at in others) or any(_holds_clock(sheet.columns[at]) for at in others):

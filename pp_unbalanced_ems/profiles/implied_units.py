@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from ..feeder.arrays import RealArray
 from .notes import UNIT_WORDS, stated_units
 from .numbers import is_missing
 from .sheet import Sheet, is_text
-from .units import PRICE_WORD, Unit, loose_name, parse_unit, per_energy
+from .units import PRICE_WORD, Implied, Unit, loose_name, parse_unit, per_energy
 
 _SORTS_BY_NAME = {
     "other": (
@@ -24,13 +23,6 @@ _SORTS_BY_NAME = {
     "power": r"load|demand|usage|consum|volume|import|export|generat|deliver|receiv|energy|power|verbrauch|leistung",
 }
 _SORTS_BY_KIND = {"energy": "power", "irradiation": "irradiance"}
-
-
-@dataclass(frozen=True)
-class Implied:
-    unit: Unit | None
-    row_factors: RealArray | None = None  # to that unit, where rows differ; NaN for a row of another quantity
-    fault: str | None = None
 
 
 def implied_units(sheet: Sheet, numbers: Mapping[int, RealArray], bare: list[int]) -> dict[int, Implied]:

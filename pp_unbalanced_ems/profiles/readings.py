@@ -13,12 +13,11 @@ from ..errors import InputError
 from ..feeder.arrays import RealArray
 from .clock import Clock
 from .exporters import Exporter, squeezed
-from .implied_units import Implied, implied_units
 from .numbers import NumberColumn, is_missing
 from .options import ProfileFile
 from .plausible import MeterSigns, meter_signs
 from .sheet import Cells, Sheet, is_text
-from .units import Unit, find_column, parse_unit, unit_in
+from .units import Implied, Unit, find_column, parse_unit, unit_in
 from .zones import HOUR
 
 Setting = TypeVar("Setting")
@@ -103,7 +102,11 @@ def _distinct_headers(sheet: Sheet, positions: list[int]) -> tuple[dict[int, str
 def _add_implied_units(sheet: Sheet, read: dict[int, Readings], exporter: Exporter) -> None:
     """Give the columns without a unit the one that the rest of the file, or else its maker, implies."""
     bare = [at for at, column in read.items() if column.unit is None or column.unit.kind == "money"]
-    stated = implied_units(sheet, {at: column.values for at, column in read.items()}, bare)
+    stated = {}
+    if bare and (sheet.margins or any(np.isnan(column.values[0]) for column in read.values())):
+        from .implied_units import implied_units  # a table of nothing but numbers is spared the search
+
+        stated = implied_units(sheet, {at: column.values for at, column in read.items()}, bare)
     for at in bare:
         column = read[at]
         known = _exporters_unit(sheet, column.header, exporter)

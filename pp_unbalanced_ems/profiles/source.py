@@ -8,10 +8,9 @@ import numpy as np
 
 from ..errors import InputError, some_of, suggest
 from ..feeder.arrays import BoolArray
-from .archives import only_file
 from .clock import Clock
 from .clock_reader import read_clock
-from .days import unfold_days
+from .day_header import read_day_header
 from .delimited import read_delimited
 from .exporters import Exporter, column_like, recognise
 from .frames import read_parquet
@@ -21,7 +20,6 @@ from .readings import Readings, read_columns
 from .sheet import Sheet, is_text
 from .timeline import Timeline, place, usual_step, zone_by_clock_change
 from .units import find_column
-from .workbook import read_workbook
 from .zones import DAY, HOUR, MINUTE, Zone, parse_zone, show, zone_in, zone_with
 
 _OTHER_FORMATS = {
@@ -95,7 +93,7 @@ class Source:
 
 
 def read_sheet(options: ProfileFile, folder: Path) -> Sheet:
-    """The table in a file. Its first bytes, not its name, say what kind of file it is."""
+    """The table in a file. Its first bytes, not its name, say which reader to load."""
     title = str(options.path)
     try:
         path = folder / options.path.expanduser()
@@ -110,9 +108,13 @@ def read_sheet(options: ProfileFile, folder: Path) -> Sheet:
     except (OSError, RuntimeError) as error:
         raise InputError(f"profiles: {title} cannot be read: {getattr(error, 'strerror', error)}.") from None
     if data.startswith(b"PK\x03\x04"):
+        from .archives import only_file
+
         unpacked = only_file(title, data)
         data = data if unpacked is None else unpacked
     if data.startswith(b"PK\x03\x04"):
+        from .workbook import read_workbook
+
         return read_workbook(title, data, options.sheet)
     for mark, what in _OTHER_FORMATS.items():
         if data.startswith(mark):
@@ -128,8 +130,11 @@ def understand(sheet: Sheet, options: ProfileFile, study_step: int | None) -> So
     """`study_step`, in seconds, is the length of the rows where neither the table nor its options give one."""
     exporter = recognise(sheet)
     sheet = _select_usual_rows(_select_rows(sheet, options), exporter)
-    if options.time != ():
-        sheet = unfold_days(sheet, PureWindowsPath(options.path).stem, options.time is not None)
+    day_header = None if options.time == () else read_day_header(sheet.names)
+    if day_header:
+        from .days import unfold_days
+
+        sheet = unfold_days(sheet, day_header, PureWindowsPath(options.path).stem, options.time is not None)
     if options.time and sheet.cell_columns:
         options = options.replace(time=(*options.time, sheet.names[-1]))
     clock = read_clock(sheet, options, exporter)

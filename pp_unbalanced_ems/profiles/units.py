@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
 from typing import Literal
 
 from ..errors import InputError, some_of, suggest
+from ..feeder.arrays import RealArray
 from .shapes import tidy
 
 Kind = Literal["price", "power", "energy", "emissions", "share", "irradiance", "irradiation", "money", "other"]
@@ -17,6 +19,15 @@ class Unit:
     text: str
     kind: Kind
     factor: float = 1.0  # to money per kWh, kW, kWh, kg per kWh, a share, kW/m2 or kWh/m2
+
+
+@dataclass(frozen=True)
+class Implied:
+    """What a file says of a column's unit apart from the column itself."""
+
+    unit: Unit | None
+    row_factors: RealArray | None = None  # to that unit, where rows differ; NaN for a row of another quantity
+    fault: str | None = None
 
 
 SHARE = Unit("pu", "share")
@@ -35,14 +46,14 @@ _BEFORE = r"(?:^|[\s_,/(\[-]+)(?:in[\s_])?"
 _WATT = r"(?:[kmg]?w|(?:kilo|mega|giga)?[ -]?watts?)"
 _WATT_HOUR = rf"{_WATT}[ ·⋅*.-]?h(?:(?:ou)?rs?)?"
 _PER_ENERGY = rf"(?:(?:{_CENTS}|{_MONEY}|{_MASS})(?:[\s_]?/[\s_]?|[\s_]per[\s_]|_)|per[\s_]){_WATT_HOUR}(?:el?)?"
+_UNIT_LETTERS = re.compile(r"w|%|var?$|va[r\])]|pct|percent|pu", re.IGNORECASE)  # spares most names the patterns below
 _BARE_UNITS = (
-    re.compile(rf"{_BEFORE}({_PER_ENERGY})(?![^\W_])", re.IGNORECASE),
-    re.compile(
+    rf"{_BEFORE}({_PER_ENERGY})(?![^\W_])",
+    (
         rf"{_BEFORE}([kmg]?wh?|[kmg] wh|[kmg]w-?hrs?|(?:kilo|mega)?watts?(?:[ _-]?hours?)?|[km]var?"
-        r"|k?wh?[/_]m\^?[2²]|%|pct|percent|pu)(?=[\])]?$)",
-        re.IGNORECASE,
+        r"|k?wh?[/_]m\^?[2²]|%|pct|percent|pu)(?=[\])]?$)"
     ),
-    re.compile(rf"(?<!\d){_BEFORE}([kmg]wh?)(?=[\s_,](?!per|m2))", re.IGNORECASE),
+    rf"(?<!\d){_BEFORE}([kmg]wh?)(?=[\s_,](?!per|m2))",
 )
 PRICE_WORD = r"price|preis|prix|precio|prezzo|prijs|tarif|cost|lb?mp|rrp"
 # In "SpotPriceEURMWh" and "$MWh" nothing parts the unit from the rest.
@@ -90,7 +101,8 @@ def parse_unit(text: str) -> Unit | None:
 def _find_unit(name: str) -> tuple[Unit, int, int] | None:
     # A lone letter in brackets is as often a phase or a plane, as in "load (a)" and "G(h)".
     bracketed = [match for match in _BRACKETS.finditer(name) if len(match[1]) > 1 or match[1] not in "aAcCkKvV"]
-    for match in (*reversed(bracketed), *(pattern.search(name) for pattern in _BARE_UNITS)):
+    bare = (re.search(pattern, name, re.IGNORECASE) for pattern in _BARE_UNITS if _UNIT_LETTERS.search(name))
+    for match in chain(reversed(bracketed), bare):
         if match and (unit := parse_unit(match[1])):
             if unit.kind == "energy" and re.search(PRICE_WORD, name, re.IGNORECASE):
                 unit = per_energy(unit)
