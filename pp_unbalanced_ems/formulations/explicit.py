@@ -161,8 +161,8 @@ class ExplicitPhysics(Physics):
 
     def penalties(self, start: Start, for_holds: float) -> RealArray:
         """By family. `for_holds` weighs a change in the controls' decisions against a broken limit."""
-        own = set(start.limits.family[: len(self.problem.limits)].tolist())
-        weights = [1.0 if family in own else for_holds for family in range(len(start.limits.families))]
+        given = set(start.limits.family[: len(self.problem.limits)].tolist())
+        weights = [1.0 if family in given else for_holds for family in range(len(start.limits.families))]
         return PENALTY * start.compiled.program.cost_scale * np.array(weights)
 
     def _begin(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Start:

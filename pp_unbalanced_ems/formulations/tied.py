@@ -44,17 +44,21 @@ class TiedPhysics(Physics):
             drawing, (0, 1), problem.periods, initialize=lambda _, k, part, t: self._totals[k][part][t].value
         )
         ports = [
-            [[block.positive_sequence[k, part, t] for t in problem.periods] for part in (0, 1)] if k in drawing else own
-            for k, own in enumerate(self._totals)
+            [[block.positive_sequence[k, part, t] for t in problem.periods] for part in (0, 1)]
+            if k in drawing
+            else totals
+            for k, totals in enumerate(self._totals)
         ]
         limits = [
             replace(
-                each, quantity=self._own(each.quantity), relative_to=each.relative_to and self._own(each.relative_to)
+                each,
+                quantity=self._translated(each.quantity),
+                relative_to=each.relative_to and self._translated(each.relative_to),
             )
             for each in problem.limits
         ]
         restarts = {t: self._tied_state(state) for t, state in problem.controls.restarts.items()}
-        sensors = [self._own(sensor) for sensor in problem.controls.sensors]
+        sensors = [self._translated(sensor) for sensor in problem.controls.sensors]
         inner = replace(
             problem,
             flow=tied.flow,
@@ -75,7 +79,7 @@ class TiedPhysics(Physics):
             return ports[k][part][t] == self._totals[k][part][t] + self._physics.express(drawn[k][part], t)
 
     def express(self, quantity: Quantity, period: int) -> Any:
-        return self._physics.express(self._own(quantity), period)
+        return self._physics.express(self._translated(quantity), period)
 
     def complete(self, model: pyo.Block) -> None:
         self._bound_ports()
@@ -87,8 +91,8 @@ class TiedPhysics(Physics):
         points = solution.points
         plain = self._problem.flow.feeder
         flow = self._tied.flow
-        own = solution.own
-        flows = own or OwnFlows.of(flow.feeder, flow.states(points.voltages, points.settings))
+        modelled = solution.own
+        flows = modelled or OwnFlows.of(flow.feeder, flow.states(points.voltages, points.settings))
         injections = np.empty((len(self._problem.p_kw), len(self._problem.periods)), dtype=complex)
         injections[self._tied.untied] = points.injections[: len(self._tied.untied)]
         for k, tie in enumerate(self._tied.ties):
@@ -105,10 +109,10 @@ class TiedPhysics(Physics):
             ),
             control_states=[self._plain_state(state) for state in solution.control_states],
             multipliers=multipliers and replace(multipliers, flow=flow, points=multipliers.points or points),
-            own=own and replace(own, currents=own.currents[:count], power_kva=own.power_kva[:count]),
+            own=modelled and replace(flows, currents=flows.currents[:count], power_kva=flows.power_kva[:count]),
         )
 
-    def _own(self, quantity: Quantity) -> Quantity:
+    def _translated(self, quantity: Quantity) -> Quantity:
         """One quantity has to stay one object."""
         return self._translations.setdefault(id(quantity), (quantity, self._tied.translated(quantity)))[1]
 

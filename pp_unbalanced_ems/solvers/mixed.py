@@ -159,14 +159,14 @@ def _solve_periods(choices: _Choices, periods: Periods, unsettled: BoolArray) ->
         if not choices.budget.seconds_left:
             break
         relaxed = Answer(choices.relaxed.x[part.columns], np.zeros(0), 0.0)
-        own = _Choices(part.program, relaxed, choices.budget, 0.7 * choices.allowance / len(parts))
+        in_period = _Choices(part.program, relaxed, choices.budget, 0.7 * choices.allowance / len(parts))
         try:
-            own.branch(_ROUNDS_IN_A_PERIOD, lean=True)
+            in_period.branch(_ROUNDS_IN_A_PERIOD, lean=True)
         except SolveError:
             continue  # the period keeps the relaxation's bound
-        if own.best is not None:
-            x[part.columns] = own.best.x
-            gain = gain + min(own.bound, own.best.objective)
+        if in_period.best is not None:
+            x[part.columns] = in_period.best.x
+            gain = gain + min(in_period.bound, in_period.best.objective)
     choices.bound = max(choices.bound, choices.relaxed.objective + gain)
     _log.debug("integers, after %d periods apart: %s", len(parts), choices)
     return x

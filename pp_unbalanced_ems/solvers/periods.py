@@ -75,7 +75,7 @@ class Periods:
         matrix = program.rows[rows]
         squares = program.cone_squares[cones]
         linear = program.cone_rows[cones]
-        own = Program(
+        alone = Program(
             cost=program.cost[columns],
             curvature=program.curvature[columns],
             offset=0.0,
@@ -93,7 +93,7 @@ class Periods:
             cost_scale=program.cost_scale,
             bowls=[Bowl(np.searchsorted(columns, bowl.columns), bowl.matrix)],
         )
-        return Part(columns, replace(own, offset=-own.objective(relaxed.x[columns])))
+        return Part(columns, replace(alone, offset=-alone.objective(relaxed.x[columns])))
 
     def _period_of(self, rows: sp.csr_array) -> IntArray:
         counted = self.free[rows.indices] & (rows.data != 0)

@@ -25,8 +25,8 @@ def with_chords(program: Program, columns: IntArray, centre: RealArray, weight: 
     longer = program.with_variables(np.tile(slopes.ravel(), 2), np.tile(widths.ravel(), 2))
     widths[:, -1] = np.inf
     longer = replace(longer, upper=np.concatenate([program.upper, widths.ravel(), widths.ravel()]))
-    own = np.arange(len(columns))
-    places = np.concatenate([own, *[own.repeat(widths.shape[1])] * 2]), np.append(columns, first + np.arange(2 * count))
+    row = np.arange(len(columns))
+    places = np.concatenate([row, *[row.repeat(widths.shape[1])] * 2]), np.append(columns, first + np.arange(2 * count))
     entries = np.concatenate([np.ones(len(columns)), -np.ones(count), np.ones(count)])
     return longer.with_rows(sp.csr_array((entries, places), shape=(len(columns), first + 2 * count)), centre, centre)
 

@@ -163,8 +163,8 @@ class Equations:
                 v = pyo.sqrt(squares[k]) / float(loads.rated_pu[k])
                 share = share * (1 + pyo.tanh(DROPOUT_STEEPNESS * (v - dropout_pu))) / 2
             g, b = (
-                share * sum(nominal * factor * squares[k] ** (power / 2 - 1) for factor, power in own)
-                for nominal, own in zip((demand.real, demand.imag), terms, strict=True)
+                share * sum(nominal * factor * squares[k] ** (power / 2 - 1) for factor, power in law)
+                for nominal, law in zip((demand.real, demand.imag), terms, strict=True)
             )
             admittances.append((g, b))
         for pair, injection in enumerate(flow.shares.argmax(axis=1).tolist() if flow.shares.size else []):

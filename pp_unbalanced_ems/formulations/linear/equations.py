@@ -21,8 +21,10 @@ class Equations:
         compiled = network.start.compiled
         controls = [[compiled.variables[k] for k in period.columns] for period in network.periods]
         solved = [
-            period.solve(np.array([variable.value for variable in own]))[: period.unknowns].reshape(2, -1).tolist()
-            for period, own in zip(network.periods, controls, strict=True)
+            period.solve(np.array([variable.value for variable in in_period]))[: period.unknowns]
+            .reshape(2, -1)
+            .tolist()
+            for period, in_period in zip(network.periods, controls, strict=True)
         ]
         index = [(k, t) for t, (real, _) in enumerate(solved) for k in range(len(real))]
         block.real = pyo.Var(index, initialize=lambda _, k, t: solved[t][0][k])

@@ -25,8 +25,10 @@ from .planes import Fans, NormFit, make_fans
 class LinearFormulation(Formulation):
     writable: ClassVar[bool] = True
 
-    planes: Annotated[Count, Field(ge=4, le=720)] = 32  # N, for currents and kVA ratings
-    correct: bool = False  # go on to an AC-feasible schedule
+    planes: Annotated[Count, Field(ge=4, le=720)] = Field(
+        default=32, description="The number of sides N of the polygon that stands for a current or kVA rating."
+    )
+    correct: bool = Field(default=False, description="Go on from the linear schedule to one that is AC-feasible.")
 
     @property
     def exact(self) -> bool:
@@ -168,8 +170,8 @@ class LinearNetwork:
             flowing = state[self.feeder.conductor_nodes[self.wires]] @ state[nodes + self.wires].conj()
             tapped = self.start.plant.problem.chosen
             losses.append(self.losses(t).at(y[period.unknowns : -1]) if tapped else flowing.real)
-        own = OwnFlows(np.column_stack(currents), BASE_KVA * np.column_stack(powers), BASE_KVA * np.array(losses))
-        return np.column_stack(voltages), own
+        flows = OwnFlows(np.column_stack(currents), BASE_KVA * np.column_stack(powers), BASE_KVA * np.array(losses))
+        return np.column_stack(voltages), flows
 
     def _centre_holds(self, first: int) -> None:
         """The controls' sensors may move from this model's reading of the estimate by half of their true room."""
@@ -182,7 +184,7 @@ class LinearNetwork:
 
 def _gauge(feeder: Feeder, node: int) -> Magnitude:
     """The voltage by which a node's magnitude is judged."""
-    phases = [own for number, own in feeder.nodes.by_bus[feeder.nodes.bus[node]].items() if number in (1, 2, 3)]
+    phases = [other for number, other in feeder.nodes.by_bus[feeder.nodes.bus[node]].items() if number in (1, 2, 3)]
     if feeder.ungrounded[node] and node in phases and len(phases) > 1:
         return between(node, phases[phases.index(node) - 1])
     return Magnitude((node,), (1.0,))

@@ -37,11 +37,11 @@ class NoLoad:
         columns = [np.zeros(0, int)]
         for k, branch in enumerate(feeder.branches):
             if branch.kind in ("line", "capacitor") and held[branch.nodes].all():
-                own = feeder.currents_of(k)
+                currents = feeder.currents_of(k)
                 to_ground = branch.kind == "capacitor" or branch.terminals == 1 or (branch.nodes[-1] < 0)
                 # What flows in at both ends of a line is its charging current.
-                for others in [own, own if to_ground else np.roll(own, len(own) // 2)]:
-                    rows.append(own)
+                for others in [currents, currents if to_ground else np.roll(currents, len(currents) // 2)]:
+                    rows.append(currents)
                     columns.append(others)
         places = (np.concatenate(rows), np.concatenate(columns))
         shape = (feeder.state_size,) * 2

@@ -60,7 +60,7 @@ class LinearPhysics(ExplicitPhysics):
             exact = self._corrected(model, solver, start, found.x, found.mip_gap)
             return replace(exact, converged=exact.converged and (converged or not budget.is_timed)), start
 
-        voltages, own = network.seen(found.solved)
+        voltages, flows = network.seen(found.solved)
         points = replace(point.flows, voltages=voltages)
         multipliers = Multipliers(start.limits.listed, found.weights, len(self.quantities), points=start.point.flows)
         solution = Solution(
@@ -73,7 +73,7 @@ class LinearPhysics(ExplicitPhysics):
             rounds=self._rounds,
             # Prices come from the power flow's derivatives, which a lossless model does not share.
             multipliers=None if self._formulation.lossless else multipliers,
-            own=own,
+            own=flows,
         )
         return solution, start
 

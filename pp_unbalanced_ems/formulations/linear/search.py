@@ -50,11 +50,11 @@ class LazySearch:
         compiled = network.start.compiled
         self._periods = len(network.periods)
         self._compiled = compiled
-        self._own = len(compiled.program.cost)
+        self._model_width = len(compiled.program.cost)
         self._columns = compiled.columns(link.variable for link in links)
         program = compiled.program
         plant = network.start.plant
-        room = np.full(self._own, np.inf)
+        room = np.full(self._model_width, np.inf)
         powers = np.append(plant.active_columns, plant.reactive_columns)
         room[powers] = reach * program.scale[powers]
         lower = np.maximum(program.lower, program.centre - room)
@@ -62,7 +62,7 @@ class LazySearch:
         program = with_polygons(replace(program, lower=lower, upper=upper), network.formulation.planes)
         prices = penalties.repeat(self._periods)
         self._program = program.with_variables(prices, np.full(len(prices), _SLACK_PU))
-        self._slacks = self._own + np.arange(len(prices))
+        self._slacks = self._model_width + np.arange(len(prices))
         self._link_rows: list[tuple[int, int]] = []  # (row, link)
         self._limit_rows: dict[tuple[int, ...], int] = {}  # by period, limit and planes
         self._in_period = [[k for k, link in enumerate(links) if link.period == t] for t in range(self._periods)]
@@ -106,14 +106,15 @@ class LazySearch:
     def _solved(self, x: RealArray) -> list[RealArray]:
         return [period.solve(x[period.columns]) for period in self._network.periods]
 
-    def _rows(self, t: int, dense: RealArray, own: IntArray | None) -> sp.csr_array:
-        """dense·controls, less a variable of each row's own."""
+    def _rows(self, t: int, dense: RealArray, subtracted: IntArray) -> sp.csr_array:
+        """dense·controls, less one `subtracted` variable in each row."""
         columns = self._network.periods[t].columns
         sizes = np.abs(dense) * self._compiled.program.scale[columns]
         row, column = np.nonzero(sizes > _NEGLIGIBLE * sizes.max(axis=1, keepdims=True, initial=1e-3))
         shape = (len(dense), len(self._program.cost))
         rows = sp.csr_array((dense[row, column], (row, columns[column])), shape=shape)
-        return rows if own is None else rows - sp.csr_array((np.ones(len(own)), (np.arange(len(own)), own)), shape)
+        count = len(subtracted)
+        return rows - sp.csr_array((np.ones(count), (np.arange(count), subtracted)), shape)
 
     def _add_links(self) -> None:
         network = self._network
@@ -152,10 +153,10 @@ class LazySearch:
         count = len(losses.roots)
         sizes = np.abs(roots[:, :-1]) @ self._program.scale[self._network.periods[link.period].columns]
         self._program = program = self._program.with_variables(np.zeros(count), sizes / 4, -np.inf)
-        own = first + np.arange(count)
+        root_columns = first + np.arange(count)
         width = len(program.cost)
-        program = program.with_rows(self._rows(link.period, roots[:, :-1], own), -roots[:, -1], -roots[:, -1])
-        squares = sp.csr_array((np.ones(count), own, [0, count]), shape=(1, width))
+        program = program.with_rows(self._rows(link.period, roots[:, :-1], root_columns), -roots[:, -1], -roots[:, -1])
+        squares = sp.csr_array((np.ones(count), root_columns, [0, count]), shape=(1, width))
         slope = self._rows(link.period, weight * losses.row[None, :-1], column)
         self._program = replace(
             program,
@@ -211,7 +212,7 @@ class LazySearch:
                 first = first + 1
             blocks.append(self._rows(t, dense[kept, :-1], slacks[broken[kept]]))
             uppers.append((upper - dense[:, -1])[kept])
-        report_round(self.rounds, self._compiled.program.objective(x[: self._own]), worst_pu)
+        report_round(self.rounds, self._compiled.program.objective(x[: self._model_width]), worst_pu)
         if blocks:
             rows = widened(sp.vstack(blocks, format="csr"), len(self._program.cost))
             upper = np.hstack(uppers)
@@ -219,7 +220,7 @@ class LazySearch:
         return bool(blocks)
 
     def _with_true_links(self, x: RealArray, solved: Sequence[RealArray]) -> RealArray:
-        x = x[: self._own].copy()
+        x = x[: self._model_width].copy()
         network = self._network
         for t, members in enumerate(self._in_period):
             if members:

@@ -152,8 +152,8 @@ def _warm_start(search: Search, point: Point, before: Solution | None, shift: in
     length = earlier.kept.shape[1]
     models: list[LocalModel | None] = [None] * len(hours)
     for t, like in like_periods(len(hours), length, shift, step_hours).items():
-        own = slice(0 if like == t + shift else linked, None)  # another day has other prices
-        start.weights[own, t] = earlier.weights[own, like]
+        carried = slice(0 if like == t + shift else linked, None)  # another day has other prices
+        start.weights[carried, t] = earlier.weights[carried, like]
         start.kept[:, t] = earlier.kept[:, like]
         models[t] = earlier.models[like] if earlier.models else None
     return replace(start, models=models)
