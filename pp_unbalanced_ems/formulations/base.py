@@ -15,6 +15,7 @@ from ..feeder.quantities import Quantity
 from ..feeder.settling import Controls, ControlState
 from ..parameters import Parameters
 from ..solvers.conflicts import Conflict
+from ..solvers.duals import Duals
 from ..solvers.options import Solver
 from ..solvers.stamps import Stamped
 
@@ -114,6 +115,7 @@ class Solution:
     multipliers: Multipliers | None = None
     own: OwnFlows | None = None  # None if they follow from the voltages
     hints: Any = field(default=None, repr=False)  # the formulation's own notes for a warm start
+    duals: Duals = field(default=(), repr=False)  # on their way to the model's `dual` suffix, if it has one
 
 
 class ConflictError(Exception):

@@ -5,7 +5,7 @@ The sequential formulation is their *guide* where equations cannot say what happ
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.core as pyo
 from threadpoolctl import threadpool_limits
 
+from ..errors import InputError
 from ..feeder.arrays import BASE_KVA, RealArray
 from ..feeder.limits import LimitSet
 from ..feeder.powerflow import OperatingPoints
@@ -21,14 +22,17 @@ from ..feeder.settling import ControlState, History, settle
 from ..solvers.compiler import Compiled, compile_model
 from ..solvers.conflicts import Conflict
 from ..solvers.options import OutOfTimeError, Solver, portion, timing, untimed
-from .base import Physics, Problem, Solution
+from ..solvers.vetting import variables_of
+from .base import Problem, Solution
+from .checked import CheckedPhysics, keeps_limits
 from .circuit import Circuits
-from .sequential import Sequential
+from .extents import Attempt, Linked, scaled_to_network
 from .sequential.local_controls import holds
+from .sequential.physics import SequentialPhysics
 from .sequential.plant import Plant, Point, control_variables
+from .written import WrittenEquations
 
 PENALTY = 1e3  # typical costs of a period, for each pu by which a limit gives way
-TOLERANCE_PU = 2e-6
 _GUIDES_SHARE = 0.6  # of the time limit
 
 
@@ -60,7 +64,7 @@ class Start:
     guide: Solution | None
 
 
-class ExplicitPhysics(Physics):
+class ExplicitPhysics(CheckedPhysics):
     def __init__(self, block: pyo.Block, problem: Problem, kind: str) -> None:
         self.block = block
         self.problem = problem
@@ -68,12 +72,13 @@ class ExplicitPhysics(Physics):
         self.circuits = Circuits(problem.flow)
         self.links: list[Link] = []
         self.quantities: list[Quantity] = []
-        self.exact = Sequential().attach(block, problem)
+        self.exact = SequentialPhysics(block, problem)
         self._numbers: dict[int, int] = {}
         self._linked: set[int] = set()
         self._first_values: list[tuple[Any, float]] = []
-        self._replaced: list[Any] = []  # the model's constraints that the equations stand in for
-        self._add_link: Any = None
+        self._written: WrittenEquations | None = None
+        self._last_start: Start | None = None
+        self.attempt = Attempt()
         self._guided: tuple[Solution, list[tuple[Any, float]]] | None = None  # a schedule, and its variables' values
 
     def express(self, quantity: Quantity, period: int) -> Any:
@@ -83,23 +88,32 @@ class ExplicitPhysics(Physics):
         if id(variable) not in self._linked:
             self._linked.add(id(variable))
             self.links.append(Link(variable, quantity, self._numbers[id(quantity)], period))
-            if self._add_link is not None:
-                self._add_link(self.links[-1])
+            if self._written is not None:
+                self._written.add_link(self.links[-1])
         return variable
 
+    def linked(self) -> Linked:
+        return [(link.variable, link.quantity) for link in self.links]
+
     def complete(self, model: pyo.Block) -> None:
-        self._remove_equations()
-        with threadpool_limits(1):
-            self._write(self._begin(model, Solver(), None, 0))
+        self.attempt = Attempt()
+        with self._without_equations(), threadpool_limits(1):
+            self._write(self.on_rewritten(model, lambda _: self._begin(model, Solver(), None, 0)))
 
     def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
-        was_complete = self._remove_equations()
-        with threadpool_limits(1):
+        with self._without_equations(), threadpool_limits(1):
             with timing(solver):
-                solution, start = self._optimise_in_time(model, solver, self._begin(model, solver, before, shift))
-            if was_complete:
+                solution = super().solve(model, solver, before, shift)
+            if self._written is not None and self._last_start is not None:
                 with untimed():  # the user's model is left whole, however late it is
-                    self._write(start)
+                    self._write(self._last_start)
+        return solution
+
+    def search(
+        self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int, attempt: Attempt
+    ) -> Solution:
+        self.attempt = attempt
+        solution, self._last_start = self._optimise_in_time(model, solver, self._begin(model, solver, before, shift))
         return solution
 
     @abstractmethod
@@ -120,9 +134,9 @@ class ExplicitPhysics(Physics):
 
     def guide(self, model: pyo.Block, solver: Solver, before: Solution | None = None, shift: int = 0) -> Solution:
         with self.convex_part(model) as is_all:
-            solution = self.exact.solve(model, solver.replace(name=None, options={}), before, shift)
+            solution = self.exact.search(model, solver.replace(name=None, options={}), before, shift, self.attempt)
         if is_all and solver.time_limit_s is not None and keeps_limits(solution):
-            self._guided = solution, [(v, v.value) for v in model.component_data_objects(pyo.Var)]
+            self._guided = solution, [(v, v.value) for v in variables_of(model)]
         return solution
 
     def start_at(self, model: pyo.Block, guide: Solution | None) -> Start:
@@ -139,6 +153,7 @@ class ExplicitPhysics(Physics):
         scale = compiled.program.scale.copy()
         scale[compiled.columns(link.variable for link in self.links)] = [sizes[id(k.variable)] for k in self.links]
         compiled = replace(compiled, program=replace(compiled.program, scale=scale))
+        compiled = scaled_to_network(compiled, problem, control_variables(problem), self.linked(), self.attempt)
 
         limits = list(problem.limits)
         settings = problem.settings if guide is None else guide.points.settings
@@ -196,27 +211,14 @@ class ExplicitPhysics(Physics):
         return replace(solution, converged=False), start
 
     def _write(self, start: Start) -> None:
-        self.block.equations = pyo.Block()
-        self._add_link, replaced = self.write(self.block.equations, start)
+        self._written = WrittenEquations(self.block, lambda block: self.write(block, start))
         for link in self.links:
-            self._add_link(link)
-        self._replaced = list(replaced)
-        for constraint in self._replaced:
-            constraint.deactivate()
+            self._written.add_link(link)
 
-    def _remove_equations(self) -> bool:
-        for constraint in self._replaced:
-            constraint.activate()
-        was_complete = self._add_link is not None
-        self._add_link = None
-        self._replaced = []
-        if self.block.component("equations") is not None:
-            self.block.del_component("equations")
-        return was_complete
-
-
-def keeps_limits(solution: Solution) -> bool:
-    return solution.excess.max(initial=0) <= 2 * TOLERANCE_PU and not solution.conflicts
+    def _without_equations(self) -> AbstractContextManager[None]:
+        if not self.block.active:
+            raise InputError(f'"{self.block.name}" is deactivated, and no schedule is made without it. Activate it.')
+        return nullcontext() if self._written is None else self._written.removed()
 
 
 def broken_constraints(model: pyo.Block, tolerance: float = 1e-5) -> list[Conflict]:
@@ -230,7 +232,7 @@ def broken_constraints(model: pyo.Block, tolerance: float = 1e-5) -> list[Confli
             value = value**0.5
             upper = upper**0.5
         conflicts.append((constraint, lower, value, upper))
-    conflicts += [(v, v.lb, v.value, v.ub) for v in model.component_data_objects(pyo.Var)]
+    conflicts += [(v, v.lb, v.value, v.ub) for v in variables_of(model)]
     found = []
     for component, lower, value, upper in conflicts:
         if value is not None:

@@ -1,5 +1,6 @@
 """From a Pyomo model to a `Program`, once; and its solution back."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,18 +8,26 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 import scipy.sparse as sp
+from pyomo.core.expr.visitor import identify_variables
 from pyomo.repn import generate_standard_repn
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError
 from ..feeder.arrays import IntArray, RealArray
+from .domains import is_irregular
 from .options import check_time
 from .program import Program
 from .stamps import Components, Entries, Imprint, Stamp, Stamped, StampedVariables
+from .vetting import active_parts, not_a_number, refuse_missing_numbers, refuse_strays
 
 _UNBOUNDED = 1e9  # data files write numbers like this for "no limit"
-_HARMLESS = (pyo.Block, pyo.Var, pyo.Param, pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Expression, pyo.Suffix)
+_KNOWN_KINDS = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Expression, pyo.Var, pyo.BooleanVar, pyo.Param}
+_KNOWN_KINDS |= {pyo.Set, pyo.RangeSet, pyo.SetOf, pyo.Suffix, pyo.BuildAction, pyo.BuildCheck}
 _Terms = tuple[list[int], list[float]]  # columns and their coefficients
+
+
+class BeyondConvexError(InputError):
+    """As it is written, a part of the model is not a linear or a convex quadratic one."""
 
 
 @dataclass(frozen=True)
@@ -78,13 +87,15 @@ def beyond_convex(model: pyo.Block) -> list[Any]:
     """The constraints and objectives that `compile_model` would refuse."""
     compiler = _Compiler("")
     refused = []
-    for part in model.component_data_objects((pyo.Constraint, pyo.Objective), active=True):
+    for part in active_parts(model):
         try:
             if part.ctype is pyo.Objective:
                 compiler._squares(part, compiler._expand(part, part.expr)[0], float(part.sense))
-            elif part.body.polynomial_degree() not in (0, 1):
+            elif part.expr.polynomial_degree() not in (0, 1):
                 compiler.add(part)
-        except InputError:
+        except BeyondConvexError:
+            refuse_missing_numbers(part)
+            refuse_strays(model, identify_variables(part.expr, include_fixed=False))
             refused.append(part)
     return refused
 
@@ -135,9 +146,11 @@ class _Compiler:
             by_copy = imprint.columns.T
             missing = (by_copy < 0) & ~imprint.stamp.built[:, None]
             by_copy[missing] = self._new_columns(int(missing.sum()))
-        for kind in model.collect_ctypes(active=True) - {*_HARMLESS, pyo.Constraint, pyo.Objective, pyo.BuildAction}:
-            component = next(model.component_objects(kind, active=True))
-            raise self.refusal(component, f"it is a {kind.__name__}. Transform it into constraints first")
+        for kind in model.collect_ctypes(active=True) - _KNOWN_KINDS:
+            for component in model.component_data_objects(kind, active=True):
+                raise self.refusal(
+                    component.parent_component(), f"it is a {kind.__name__}. Transform it into constraints first"
+                )
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise InputError(
@@ -146,7 +159,9 @@ class _Compiler:
         for constraint in model.component_data_objects(pyo.Constraint, active=True):
             check_time()
             self.add(constraint)
-        return self._finish(objectives[0], periods, sizes)
+        compiled = self._finish(objectives[0], periods, sizes)
+        refuse_strays(model, (self._variables[column] for column in self._column_of.values()))
+        return compiled
 
     def column(self, variable: Any) -> int:
         column = self._column_of.setdefault(id(variable), len(self._variables))
@@ -155,13 +170,21 @@ class _Compiler:
         return column
 
     def refusal(self, component: Any, reason: str) -> InputError:
-        return InputError(f'The {self._formulation} formulation cannot take "{component.name}": {reason}.')
+        return BeyondConvexError(f'The {self._formulation} formulation cannot take "{component.name}": {reason}.')
 
     def add(self, constraint: Any) -> None:
-        lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        try:
+            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
+        except (ValueError, TypeError, ArithmeticError) as error:
+            raise not_a_number(constraint, error) from None
         repn, linear = self._expand(constraint, body)
         lower = -np.inf if lower is None else lower - repn.constant
         upper = np.inf if upper is None else upper - repn.constant
+        if not (lower < np.inf and upper > -np.inf):
+            raise not_a_number(constraint)
+        if np.isinf(lower) and np.isinf(upper):
+            self._add_row(constraint, ([], []), lower, upper)
+            return
         if not repn.quadratic_vars:
             self._add_row(constraint, linear, lower, upper)
             return
@@ -176,6 +199,8 @@ class _Compiler:
     def _finish(self, objective: Any, periods: int, sizes: Mapping[int, float]) -> Compiled:
         sign = 1.0 if objective.sense == pyo.minimize else -1.0
         repn, linear = self._expand(objective, objective.expr)
+        if not math.isfinite(repn.constant):
+            raise not_a_number(objective)
         squares = self._squares(objective, repn, sign)
         count = len(self._variables)
         cost = sign * np.bincount(np.array(linear[0], int), linear[1], count)
@@ -248,7 +273,14 @@ class _Compiler:
         self._constraints.append(owner)
 
     def _expand(self, owner: Any, expression: Any) -> tuple[Any, _Terms]:
-        repn = generate_standard_repn(expression, quadratic=True)
+        try:
+            repn = generate_standard_repn(expression, quadratic=True)
+            is_finite = math.isfinite(sum(repn.linear_coefs) + sum(repn.quadratic_coefs))
+            is_finite &= not math.isnan(repn.constant)
+        except (ValueError, TypeError, ArithmeticError) as error:
+            raise not_a_number(owner, error) from None
+        if not is_finite:
+            raise not_a_number(owner)
         if self._totals and not repn.is_linear():
             involved = [*repn.nonlinear_vars, *(variable for pair in repn.quadratic_vars for variable in pair)]
             if any(id(variable) in self._totals for variable in involved):
@@ -312,9 +344,21 @@ def _merged(terms: _Terms) -> _Terms:
 def _facts(variable: Any, sizes: Mapping[int, float]) -> tuple[float, float, float, bool, float]:
     """Its bounds, its value, whether it is an integer, and the most that its scale may be."""
     value = variable.value or 0.0
-    lower, upper = variable.bounds
+    if not math.isfinite(value):
+        if variable.fixed:
+            raise not_a_number(variable)
+        value = 0.0
+    if is_irregular(variable) and not variable.fixed:
+        raise InputError(f'The domain of "{variable.name}" has gaps, which this model cannot take. Use integers.')
+    try:
+        lower, upper = variable.bounds
+    except (ValueError, TypeError) as error:
+        raise not_a_number(variable, error) from None
     lower = -np.inf if lower is None else lower
     upper = np.inf if upper is None else upper
+    if variable.is_integer():
+        lower = float(np.ceil(lower - 1e-9))
+        upper = float(np.floor(upper + 1e-9))
     if variable.fixed:  # outside its bounds, the two cross and the program is infeasible
         lower = max(lower, value)
         upper = min(upper, value)

@@ -14,7 +14,7 @@ from ..feeder.arrays import RealArray
 from .delegation import delegate_for
 from .native import run_in_thread
 from .options import Budget, OutOfTimeError, check_time, seconds_to_cutoff
-from .program import Answer, Program, row_sizes
+from .program import Answer, Program, tolerated_sizes
 
 _Status = highspy.HighsModelStatus
 _LEAN = {
@@ -44,8 +44,20 @@ def solve_linear(
     check_time()
     if (delegate := delegate_for(program, integers=True)) is not None:
         return delegate.solve(program, budget)
+    return solve_by_highs(program, budget, start, allowance, nodes, lean)
+
+
+def solve_by_highs(
+    program: Program,
+    budget: Budget,
+    start: RealArray | None = None,
+    allowance: float = 0.0,
+    nodes: int | None = None,
+    lean: bool = False,
+) -> Answer | None:
+    """As `solve_linear`, whichever solver the user has named."""
     scale = np.where(program.integer, 1.0, program.scale)
-    row_scale = row_sizes(program.rows, scale)
+    row_scale = tolerated_sizes(program, scale)
     cost_scale = program.cost_scale / 100
     rows = sp.diags_array(1 / row_scale) @ program.rows @ sp.diags_array(scale)
     lp = highspy.HighsLp()

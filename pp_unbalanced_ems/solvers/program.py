@@ -104,6 +104,13 @@ def row_sizes(matrix: sp.csr_array, scale: RealArray) -> RealArray:
     return np.where(sizes > 0, sizes, 1.0)
 
 
+def tolerated_sizes(program: Program, scale: RealArray) -> RealArray:
+    """As `row_sizes`, but a big M on an integer does not make the rest of its row count for nothing."""
+    sizes = row_sizes(program.rows, scale)
+    continuous = abs(program.rows) @ (scale * ~program.integer)
+    return np.where(continuous > 0, np.minimum(sizes, 100 * continuous), sizes)
+
+
 def entries_of(starts: IntArray, rows: IntArray) -> tuple[IntArray, IntArray]:
     """Every entry of these rows of a sparse matrix: its row's place in `rows`, and its own place in the matrix."""
     lengths = starts[rows + 1] - starts[rows]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..feeder.arrays import BoolArray, RealArray
-from .program import Program, row_of_entries, row_sizes
+from .program import Program, row_of_entries, tolerated_sizes
 
 _TOLERANCE = 2e-6  # of a row's typical size
 
@@ -16,7 +16,7 @@ def rounded(program: Program, x: RealArray) -> tuple[RealArray, BoolArray]:
     whole = np.flatnonzero(program.integer)
     if not len(whole):
         return x, program.integer
-    sizes = row_sizes(program.rows, program.scale)
+    sizes = tolerated_sizes(program, program.scale)
     activity = program.rows @ x
     by_integer = program.rows[:, whole].T.tocsr()
     owner = row_of_entries(by_integer)

@@ -1,6 +1,7 @@
 """Solves the nonlinear program. Integers are relaxed, then chosen and fixed."""
 
 import logging
+import math
 import re
 import time
 from collections.abc import Iterator, Sequence
@@ -17,14 +18,17 @@ from ...feeder.arrays import ComplexArray, RealArray
 from ...feeder.powerflow import OperatingPoints
 from ...solvers.compiler import beyond_convex
 from ...solvers.conflicts import find_conflicts
+from ...solvers.duals import Duals
 from ...solvers.mixed import relative_gap, solve_mixed
 from ...solvers.named import NamedSolver
 from ...solvers.options import Budget, OutOfTimeError, Solver, portion, seconds_to_cutoff
 from ...solvers.program import row_sizes
 from ...solvers.progress import report_round
 from ...solvers.rounding import rounded
+from ...solvers.vetting import variables_of
 from ..base import ConflictError, Formulation, Multipliers, OwnFlows, Physics, Problem, Solution
-from ..explicit import PENALTY, TOLERANCE_PU, ExplicitPhysics, Start, broken_constraints, fixed
+from ..checked import TOLERANCE_PU
+from ..explicit import PENALTY, ExplicitPhysics, Start, broken_constraints, fixed
 from .equations import Equations, load_magnitudes, load_ranges
 
 _log = logging.getLogger(__name__)
@@ -58,6 +62,7 @@ class _Found:
     gives_way: bool
     loose_links: bool
     optimal: bool
+    duals: Duals
 
     def load(self) -> None:
         for variable, value in self.values:
@@ -65,6 +70,7 @@ class _Found:
 
 
 class _IVRPhysics(ExplicitPhysics):
+    refuses_cones = False
     _rounds = 0
     _proved_infeasible = False  # by the solver's last run, which else only failed
 
@@ -105,6 +111,9 @@ class _IVRPhysics(ExplicitPhysics):
                 'name one such as "ipopt", or use formulation="linear_iv".'
             )
         named.warn_of_unknown_limits(solver.time_limit_s is not None, solver.mip_gap is not None)
+        program = start.compiled.program
+        if (program.lower - program.upper > 1e-6 * program.scale).any():  # which Pyomo's writer would stop at
+            raise ConflictError(find_conflicts(start.compiled, Budget(1e-2)))
         self._named = named
         self._budget = Budget.of(solver, self.problem.default_gap)
         self._rounds = 0
@@ -126,6 +135,7 @@ class _IVRPhysics(ExplicitPhysics):
             rounds=self._rounds,
             multipliers=Multipliers(start.limits.listed, found.weights, len(self.quantities)),
             own=OwnFlows.of(self.problem.flow.feeder, found.states),
+            duals=found.duals,
         )
         return solution, start
 
@@ -139,7 +149,7 @@ class _IVRPhysics(ExplicitPhysics):
 
     def _with_integers(self, model: pyo.Block, solver: Solver, start: Start) -> tuple[_Found, float]:
         program = start.compiled.program
-        whole = [v for v in model.component_data_objects(pyo.Var) if v.is_integer() and not v.fixed]
+        whole = [v for v in variables_of(model) if v.is_integer() and not v.fixed]
         if not whole or self._named.takes("nonlinear", integers=True):
             found = self._feasible(model, start, bool(whole))
             return found, relative_gap(found.merit, found.bound, program) if whole else 0.0
@@ -190,14 +200,19 @@ class _IVRPhysics(ExplicitPhysics):
         if unsettled[start.plant.columns].any():  # such as a load that is on or off
             return x, False
         held = np.append(start.plant.columns, start.compiled.columns(link.variable for link in self.links))
-        answer = solve_mixed(replace(program.fixed(held, relaxed[held]), centre=relaxed), self._budget)
+        try:
+            answer = solve_mixed(replace(program.fixed(held, relaxed[held]), centre=relaxed), self._budget)
+        except OutOfTimeError:
+            raise
+        except SolveError:  # held powers leave a program no interior, and this is only a short cut
+            return x, False
         if answer is None or relative_gap(answer.objective, program.objective(relaxed), program) > 1e-7:
             return x, False
         return answer.x, True
 
     def _feasible(self, model: pyo.Block, start: Start, integers: bool = False) -> _Found:
         """What must give way does so only at a price that no saving outweighs."""
-        first = [(v, v.value) for v in model.component_data_objects(pyo.Var)]
+        first = [(v, v.value) for v in variables_of(model)]
         for loose in (False, True):
             found = self._with_true_laws(model, start, 1.0, loose, integers)
             if found is not None and found.gives_way:
@@ -253,9 +268,11 @@ class _IVRPhysics(ExplicitPhysics):
         program = start.compiled.program
         limits = start.limits
         periods = self.problem.periods
-        variables = list(model.component_data_objects(pyo.Var))
+        variables = list(variables_of(model))
         objective = next(model.component_data_objects(pyo.Objective, active=True))
-        block = self.block.equations = pyo.Block()
+        wants_duals = self.attempt.wants_duals and not integers
+        constraints = list(model.component_data_objects(pyo.Constraint, active=True)) if wants_duals else []
+        block = self.block.nonlinear_program = pyo.Block()
         started = time.monotonic()
         try:
             equations = Equations(block, self.problem, self.circuits, points)
@@ -308,6 +325,7 @@ class _IVRPhysics(ExplicitPhysics):
                 gives_way=max(loosest, slackest) > TOLERANCE_PU,
                 loose_links=loosest > TOLERANCE_PU,
                 optimal=outcome.status == "optimal",
+                duals=[(constraint, duals.get(constraint, 0.0)) for constraint in constraints],
             )
         finally:
             objective.activate()
@@ -352,7 +370,10 @@ def _scaling(start: Start, block: pyo.Block) -> list[tuple[Any, float]]:
 
 @contextmanager
 def _suffixes(model: pyo.Block, factors: Sequence[tuple[Any, float]], duals: bool) -> Iterator[Any]:
-    """Scaling factors out and duals in. Suffixes of the user's own, with these names, stay."""
+    """Scaling factors out and duals in. The user's scaling factors are used; the user's `dual` is set aside."""
+    users_dual = model.component("dual")
+    if users_dual is not None:
+        model.del_component(users_dual)
     wanted = {"scaling_factor": pyo.Suffix.EXPORT} | ({"dual": pyo.Suffix.IMPORT} if duals else {})
     added = [name for name in wanted if model.component(name) is None]
     for name in added:
@@ -364,14 +385,17 @@ def _suffixes(model: pyo.Block, factors: Sequence[tuple[Any, float]], duals: boo
     finally:
         for name in added:
             model.del_component(name)
+        if users_dual is not None:
+            model.add_component("dual", users_dual)
 
 
 @contextmanager
 def _relaxed(variables: Sequence[Any]) -> Iterator[None]:
     before = [(v, v.domain, v._lb, v._ub, v.bounds) for v in variables]
-    for variable, _, _, _, bounds in before:
+    for variable, _, _, _, (lower, upper) in before:
         variable.domain = pyo.Reals
-        variable.bounds = bounds
+        variable.setlb(lower and math.ceil(lower - 1e-9))
+        variable.setub(upper and math.floor(upper + 1e-9))
     try:
         yield
     finally:

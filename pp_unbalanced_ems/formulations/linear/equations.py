@@ -1,5 +1,6 @@
 """A linear network in full, as sparse Pyomo constraints: what a user's own solver and a written file get."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from .rows import link_rows, polygons
 class Equations:
     """`block.real[k, t]` and `block.imag[k, t]` are the circuit's unknowns."""
 
-    def __init__(self, block: pyo.Block, network: LinearNetwork) -> None:
+    def __init__(self, block: pyo.Block, network: LinearNetwork, replaceable: Sequence[Any] | None) -> None:
+        """Polygons stand in for the model's discs: for all, or for those that are `replaceable`."""
         self._block = block
         self._network = network
         compiled = network.start.compiled
@@ -42,14 +44,18 @@ class Equations:
         # A disc about a sum of variables has a helper of the compiler's; the model gets one in its place.
         helpers = [k for k, variable in enumerate(compiled.variables) if variable is None]
         block.helper = pyo.Var(helpers, dense=False)
-        discs, rows, upper = polygons(compiled.program, network.formulation.planes)
+        discs, rows, disc_of_row = polygons(compiled.program, network.formulation.planes)
+        if replaceable is not None:
+            known = set(map(id, replaceable))
+            discs = discs[np.array([id(compiled.cones[k]) in known for k in discs], dtype=bool)]
+            rows = rows[np.isin(disc_of_row, discs)]
         used = np.intersect1d(rows.indices, helpers).astype(int)
         variables = [block.helper[k] if k in used else variable for k, variable in enumerate(compiled.variables)]
         defining = np.unique(compiled.program.rows[:, used].tocoo().row)
         for body in linear_expressions(compiled.program.rows[defining], variables):
             block.ratings.add(body == 0)
-        for body, bound in zip(linear_expressions(rows, variables), upper.tolist(), strict=True):
-            block.ratings.add(body <= bound)
+        for body in linear_expressions(rows, variables):
+            block.ratings.add(body <= 1.0)
         self.replaced = [compiled.cones[k] for k in discs]
 
     def add_link(self, link: Link) -> None:

@@ -11,7 +11,8 @@ from ...errors import SolveError
 from ...solvers.delegation import delegating
 from ...solvers.options import Budget, OutOfTimeError, Solver
 from ..base import ConflictError, Multipliers, Problem, Solution
-from ..explicit import TOLERANCE_PU, ExplicitPhysics, Start, broken_constraints, fixed, keeps_limits
+from ..checked import TOLERANCE_PU, keeps_limits
+from ..explicit import ExplicitPhysics, Start, broken_constraints, fixed
 from .equations import Equations
 from .network import LinearFormulation, LinearNetwork
 from .search import Found, LazySearch
@@ -26,7 +27,9 @@ class LinearPhysics(ExplicitPhysics):
         self._rounds = 0
 
     def write(self, block: pyo.Block, start: Start) -> tuple[Any, Sequence[Any]]:
-        equations = Equations(block, LinearNetwork(self._formulation, start, self.circuits))
+        # A solve switches off no constraint that was on before it.
+        replaceable = None if self._written is None else self._written.replaced
+        equations = Equations(block, LinearNetwork(self._formulation, start, self.circuits), replaceable)
         return equations.add_link, equations.replaced
 
     def optimise(self, model: pyo.Block, solver: Solver, start: Start) -> tuple[Solution, Start]:
@@ -74,6 +77,7 @@ class LinearPhysics(ExplicitPhysics):
             # Prices come from the power flow's derivatives, which a lossless model does not share.
             multipliers=None if self._formulation.lossless else multipliers,
             own=flows,
+            duals=found.duals() if self.attempt.wants_duals else (),
         )
         return solution, start
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...errors import InputError
-from ...feeder.arrays import IntArray, RealArray
+from ...feeder.arrays import IntArray
 from ...feeder.quantities import Quantities
 from ...solvers.compiler import Compiled
 from ...solvers.program import Program
@@ -35,8 +35,11 @@ def link_rows(network: LinearNetwork, links: list[Link], t: int) -> tuple[sp.csr
     return network.periods[t].planes(quantities, fans, rows, planes), owner, fans.circling[rows]
 
 
-def polygons(program: Program, planes: int) -> tuple[IntArray, sp.csr_array, RealArray]:
-    """The cones that are discs, and rows·x ≤ upper for their inscribed polygons, less the sides that bounds cut off."""
+def polygons(program: Program, planes: int) -> tuple[IntArray, sp.csr_array, IntArray]:
+    """The cones that are discs, rows·x ≤ 1 for their inscribed polygons, and the cone of each row.
+
+    The sides that bounds cut off are left out.
+    """
     squares = program.cone_squares
     plain = (np.diff(squares.indptr) == 2) & (np.diff(program.cone_rows.indptr) == 0)
     discs = np.flatnonzero(plain & (program.cone_upper > 0))
@@ -49,11 +52,12 @@ def polygons(program: Program, planes: int) -> tuple[IntArray, sp.csr_array, Rea
     lower, upper = (np.clip(bound[columns], -radii, radii) for bound in (program.lower, program.upper))
     plane, disc = np.nonzero(np.maximum(normals * lower, normals * upper).sum(axis=2) > 1 + 1e-9)
     parts = normals[plane, disc].ravel(), columns[disc].ravel(), 2 * np.arange(len(disc) + 1)
-    return discs, sp.csr_array(parts, shape=(len(disc), len(program.cost))), np.ones(len(disc))
+    return discs, sp.csr_array(parts, shape=(len(disc), len(program.cost))), discs[disc]
 
 
 def with_polygons(program: Program, planes: int) -> Program:
-    discs, rows, upper = polygons(program, planes)
+    discs, rows, _ = polygons(program, planes)
+    upper = np.ones(rows.shape[0])
     rest = np.setdiff1d(np.arange(len(program.cone_upper)), discs)
     cones = {key: getattr(program, key)[rest] for key in ("cone_squares", "cone_rows", "cone_upper")}
     return replace(program, **cones).with_rows(rows, upper * -np.inf, upper)

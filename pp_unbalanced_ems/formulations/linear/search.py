@@ -1,7 +1,8 @@
 """Solves a linear model with the network's unknowns eliminated, and only the limit rows that turn out to matter."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,14 +12,16 @@ from ...feeder.arrays import IntArray, RealArray
 from ...feeder.quantities import Power
 from ...solvers.conflicts import find_conflicts
 from ...solvers.convex import solve_convex
+from ...solvers.duals import Duals, by_constraint, duals_at
 from ...solvers.mixed import relative_gap, solve_mixed
 from ...solvers.options import Budget
 from ...solvers.program import Answer, widened
 from ...solvers.progress import report_round
 from ..base import ConflictError
-from ..explicit import PENALTY, TOLERANCE_PU, Link
+from ..checked import TOLERANCE_PU
+from ..explicit import PENALTY, Link
 from .network import LinearNetwork
-from .rows import check_only_capped, link_rows, with_polygons
+from .rows import check_only_capped, link_rows, polygons, with_polygons
 
 _MOST_ROUNDS = 200
 _TREES_SHARE = 0.8  # of the time left: a choice may break limits that the program does not hold yet
@@ -36,6 +39,7 @@ class Found:
     weights: RealArray  # (quantities, periods)
     loose_links: bool
     mip_gap: float
+    duals: Callable[[], Duals]
 
 
 class LazySearch:
@@ -59,7 +63,8 @@ class LazySearch:
         room[powers] = reach * program.scale[powers]
         lower = np.maximum(program.lower, program.centre - room)
         upper = np.minimum(program.upper, program.centre + room)
-        program = with_polygons(replace(program, lower=lower, upper=upper), network.formulation.planes)
+        self._bounded = replace(program, lower=lower, upper=upper)
+        program = with_polygons(self._bounded, network.formulation.planes)
         prices = penalties.repeat(self._periods)
         self._program = program.with_variables(prices, np.full(len(prices), _SLACK_PU))
         self._slacks = self._model_width + np.arange(len(prices))
@@ -84,7 +89,20 @@ class LazySearch:
         solved = self._solved(answer.x)
         excess = np.column_stack([self._network.excess(t, y)[0] for t, y in enumerate(solved)])
         loose = bool((answer.x[self._loose] > TOLERANCE_PU).any())
-        return Found(self._with_true_links(answer.x, solved), solved, excess, self._weights(answer), loose, gap)
+        x = self._with_true_links(answer.x, solved)
+        return Found(x, solved, excess, self._weights(answer), loose, gap, partial(self._duals, answer.x))
+
+    def _duals(self, x: RealArray) -> Duals:
+        """A disc takes those of its polygon's sides."""
+        compiled = self._compiled.program
+        of_rows, of_cones = duals_at(self._program, x)
+        discs, _, disc_of_side = polygons(self._bounded, self._network.formulation.planes)
+        of_sides = of_rows[len(compiled.row_lower) :][: len(disc_of_side)]
+        duals = np.zeros(len(compiled.cone_upper))
+        np.add.at(duals, disc_of_side, of_sides / (2 * compiled.cone_upper[disc_of_side]))
+        others = np.setdiff1d(np.arange(len(duals)), discs)
+        duals[others] = of_cones[: len(others)]
+        return by_constraint(self._compiled, of_rows, duals)
 
     def _converge(self, budget: Budget | None) -> Answer:
         """Without a budget the integers are relaxed."""

@@ -11,6 +11,7 @@ from ...feeder.quantities import Power, Quantity
 from ...solvers.compiler import Compiled, compile_model
 from ...solvers.stamps import StampedVariables
 from ..base import Problem
+from ..extents import Attempt, scaled_to_network
 from .plant import control_variables
 
 
@@ -20,6 +21,7 @@ def compile_window(
     quantities: Sequence[Quantity],
     linked: Mapping[tuple[int, int], Any],
     known_sizes: Mapping[int, float],
+    attempt: Attempt | None = None,
 ) -> Compiled:
     """`linked` has a variable for each (quantity, period) in use. `known_sizes` go by the id of a variable."""
     controls: list[Any] = []
@@ -33,4 +35,6 @@ def compile_window(
         sizes[id(variable)] = typical_kw if isinstance(quantity, Power) else float(np.abs(quantity.weights).max())
     sizes |= known_sizes
     wanted = [*controls, *linked.values()]
-    return compile_model(model, "sequential", len(problem.periods), wanted, sizes, problem.stamped)
+    compiled = compile_model(model, "sequential", len(problem.periods), wanted, sizes, problem.stamped)
+    links = [(variable, quantities[number]) for (number, _), variable in linked.items()]
+    return scaled_to_network(compiled, problem, control_variables(problem), links, attempt or Attempt())

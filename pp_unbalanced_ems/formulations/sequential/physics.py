@@ -16,10 +16,13 @@ from ...feeder.quantities import Quantities, Quantity
 from ...solvers.compiler import Compiled
 from ...solvers.conflicts import Conflict, find_conflicts
 from ...solvers.delegation import delegating
+from ...solvers.duals import Duals, by_constraint, duals_at
 from ...solvers.nearest import keeps_constraints
 from ...solvers.options import Budget, Solver
 from ...solvers.program import row_sizes
 from ..base import ConflictError, Formulation, Multipliers, Physics, Problem, Solution
+from ..checked import CheckedPhysics
+from ..extents import Attempt, Linked
 from .answering import optimise
 from .compiling import compile_window
 from .drooping import Drooping
@@ -37,13 +40,13 @@ class Sequential(Formulation):
     stamps: ClassVar[bool] = True
 
     def attach(self, block: pyo.Block, problem: Problem) -> Physics:
-        return _SequentialPhysics(block, problem)
+        return SequentialPhysics(block, problem)
 
 
-class _SequentialPhysics(Physics):
+class SequentialPhysics(CheckedPhysics):
     def __init__(self, block: pyo.Block, problem: Problem) -> None:
         self._block = block
-        self._problem = problem
+        self.problem = problem
         self._sizes: dict[int, float] = {}  # of variables, by their id
         self._quantities: list[Quantity] = []
         self._numbers: dict[int, int] = {}
@@ -55,38 +58,45 @@ class _SequentialPhysics(Physics):
             self._quantities.append(quantity)
         return self._linked[number, period]
 
-    def solve(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
-        if self._problem.flow.feeder.held is None:
-            return self._solve_model(model, solver, before, shift)
+    def linked(self) -> Linked:
+        return [(variable, self._quantities[number]) for (number, _), variable in self._linked.items()]
+
+    def search(
+        self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int, attempt: Attempt
+    ) -> Solution:
+        if self.problem.flow.feeder.held is None:
+            return self._solve_model(model, solver, before, shift, attempt)
         # Only for this solve: other formulations share the model, and take a gen's Q as it is.
         block = self._block.drooping = pyo.Block()
         try:
-            drooping = Drooping(block, self._problem)
+            drooping = Drooping(block, self.problem)
             inner = copy.copy(self)
             first = len(self._quantities)
-            inner._problem = drooping.problem
+            inner.problem = drooping.problem
             inner._sizes = drooping.sizes
             inner._quantities = [*self._quantities, *drooping.quantities]
             inner._linked = dict(self._linked.items()) | {(first + g, t): v for (g, t), v in block.voltage_pu.items()}
-            return drooping.plain_solution(inner._solve_model(model, solver, before, shift))
+            return drooping.plain_solution(inner._solve_model(model, solver, before, shift, attempt))
         finally:
             self._block.del_component(block)
 
-    def _solve_model(self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int) -> Solution:
-        problem = self._problem
+    def _solve_model(
+        self, model: pyo.Block, solver: Solver, before: Solution | None, shift: int, attempt: Attempt
+    ) -> Solution:
+        problem = self.problem
         budget = Budget.of(solver, problem.default_gap)
         # The matrices are small, or shared out among our own threads: BLAS's would only get in the way.
         with threadpool_limits(1), delegating(solver):
-            compiled = compile_window(model, problem, self._quantities, self._linked, self._sizes)
+            compiled = compile_window(model, problem, self._quantities, self._linked, self._sizes, attempt)
             try:
-                return self._solve(compiled, budget, method_for(problem, solver), before, shift)
+                return self._solve(compiled, budget, method_for(problem, solver), before, shift, attempt.wants_duals)
             except DevicesInfeasibleError:
                 raise ConflictError(find_conflicts(compiled, Budget(1e-2))) from None
 
     def _solve(
-        self, compiled: Compiled, budget: Budget, method: Method, before: Solution | None, shift: int
+        self, compiled: Compiled, budget: Budget, method: Method, before: Solution | None, shift: int, wants_duals: bool
     ) -> Solution:
-        problem = self._problem
+        problem = self.problem
         quantity, period = np.array(list(self._linked), dtype=int).reshape(-1, 2).T
         links = Links(quantity, period, compiled.columns(self._linked.values()))
         leading = [*self._quantities, *problem.controls.sensors]
@@ -134,6 +144,7 @@ class _SequentialPhysics(Physics):
             rounds=rounds,
             multipliers=Multipliers(search.limits.listed, iterate.weights, len(self._quantities)),
             hints=iterate,
+            duals=_duals(compiled, search, iterate) if wants_duals else (),
         )
 
 
@@ -157,6 +168,18 @@ def _warm_start(search: Search, point: Point, before: Solution | None, shift: in
         start.kept[:, t] = earlier.kept[:, like]
         models[t] = earlier.models[like] if earlier.models else None
     return replace(start, models=models)
+
+
+def _duals(compiled: Compiled, search: Search, iterate: Iterate) -> Duals:
+    """The network enters as a cost: its multipliers times its gradients."""
+    links = search.links
+    cost = np.zeros(len(iterate.point.x))
+    cost[links.column] = -iterate.weights[links.quantity, links.period]
+    for t in search.plant.problem.periods:
+        weighted = np.flatnonzero(iterate.weights[:, t])
+        gradients = search.plant.expand(iterate.point, t).gradients(weighted)
+        np.add.at(cost, search.plant.columns[t], iterate.weights[weighted, t] @ gradients)
+    return by_constraint(compiled, *duals_at(search.program, iterate.point.x, cost))
 
 
 def _broken_constraints(compiled: Compiled, search: Search, iterate: Iterate) -> list[Conflict]:
