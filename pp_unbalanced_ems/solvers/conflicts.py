@@ -18,12 +18,18 @@ class Conflict:
     amount: float  # by how much it is missed at best, in its own unit
 
 
+def crossed_bounds(compiled: Compiled) -> list[Conflict]:
+    program = compiled.program
+    crossed = np.flatnonzero(program.lower - program.upper > 1e-6 * program.scale)
+    return [Conflict(compiled.variables[k], float(program.lower[k] - program.upper[k])) for k in crossed]
+
+
 def find_conflicts(compiled: Compiled, budget: Budget) -> list[Conflict]:
     """The fewest constraints that must give way, worst first. Equations, which mostly are physics, give way last."""
     program = compiled.program
-    crossed = np.flatnonzero(program.lower - program.upper > 1e-6 * program.scale)
-    if len(crossed):
-        return [Conflict(compiled.variables[k], float(program.lower[k] - program.upper[k])) for k in crossed]
+    crossed = crossed_bounds(compiled)
+    if crossed:
+        return crossed
     count = len(program.row_lower)
     sizes = row_sizes(program.rows, program.scale)
     entries = np.diff(program.rows.indptr)

@@ -12,7 +12,7 @@ from ..errors import SolveError
 from ..feeder.arrays import RealArray
 from .native import run_in_thread
 from .options import OutOfTimeError, check_time, seconds_to_cutoff
-from .program import Program, row_of_entries
+from .program import Program, UnboundedError, row_of_entries
 
 _QUICK_ENTRIES = 20_000  # a program with fewer ends before anyone waits for it
 
@@ -68,7 +68,7 @@ def solve_conic(program: Program) -> tuple[RealArray, RealArray] | None:
     if "PrimalInfeasible" in status:
         return None
     if "DualInfeasible" in status:
-        raise SolveError("The objective has no lower bound: give every variable that lowers it a limit.")
+        raise UnboundedError
     raise SolveError(f"The solver Clarabel found no solution: {status}.")
 
 

@@ -14,7 +14,7 @@ from ..feeder.arrays import RealArray
 from .delegation import delegate_for
 from .native import run_in_thread
 from .options import Budget, OutOfTimeError, check_time, seconds_to_cutoff
-from .program import Answer, Program, tolerated_sizes
+from .program import Answer, Program, UnboundedError, tolerated_sizes
 
 _Status = highspy.HighsModelStatus
 _LEAN = {
@@ -88,11 +88,14 @@ def solve_by_highs(
     if start is not None:
         known = highspy.HighsSolution()
         known.col_value = start / scale
-        highs.setSolution(known)
+        if highs.setSolution(known) == _REFUSED:
+            raise SolveError("The solver HiGHS refused the point to start from.")
     run_in_thread(partial(_run, highs, budget, mixed))
 
     status = highs.getModelStatus()
     info = highs.getInfo()
+    if status == _Status.kUnbounded:
+        raise UnboundedError
     if status in (_Status.kInfeasible, _Status.kUnboundedOrInfeasible):
         return None
     if start is not None and mixed and info.primal_solution_status != highspy.kSolutionStatusFeasible:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal
 
+import highspy
 from pyomo.common.tempfiles import TempfileManager
 
 from ..errors import EmsWarning, InputError, SolveError, suggest
@@ -61,6 +62,8 @@ class NamedSolver:
         self.family = next((family for family in _FAMILIES if family in name), None)
         self._facts = _FAMILIES.get(self.family or "", _Family())
         self._solver = _find(name)
+        if self.family == "highs":
+            _refuse_what_highs_refuses(self._options)
 
     def takes(self, degree: Degree, integers: bool = False) -> bool:
         return _DEGREES.index(degree) <= _DEGREES.index(self._facts.degree) and (self._facts.integers or not integers)
@@ -97,14 +100,15 @@ class NamedSolver:
         if self._facts.gap_option:
             options[self._facts.gap_option] = budget.mip_gap
         try:
-            with _quiet(), TempfileManager:  # or a solve that is ended would leave its files
+            # Without the manager, a solve that is ended would leave its files.
+            with _quiet(), TempfileManager, self._free_to_size_its_pool():
                 results = self._solver.solve(model, options=options | self._options, load_solutions=False)
                 if loaded := len(results.solution) > 0 and str(results.solver.status) != "error":
                     model.solutions.load_from(results)
         except OutOfTimeError:
             raise
         except Exception as error:  # each interface has errors of its own
-            raise SolveError(f'The solver "{self.name}" failed: {error}') from error
+            raise SolveError(f'The solver "{self.name}" failed: {error}{self._last_words()}') from error
         condition = str(results.solver.termination_condition)
         if "infeasible" in condition.lower():
             return Outcome("infeasible", condition)
@@ -113,6 +117,35 @@ class NamedSolver:
         bound = results.problem.lower_bound
         status: Any = "optimal" if "optimal" in condition.lower() else "stopped"
         return Outcome(status, condition, float(bound) if isinstance(bound, int | float) else -math.inf)
+
+    def _last_words(self) -> str:
+        """What a solver that is a program of its own printed last, such as the option that it does not know."""
+        lines = [line.strip() for line in str(getattr(self._solver, "_log", None) or "").splitlines() if line.strip()]
+        return f". It printed: {' '.join(lines[-3:])[-400:]}" if lines else ""
+
+    @contextmanager
+    def _free_to_size_its_pool(self) -> Iterator[None]:
+        """HiGHS refuses to run with another number of threads than the first time, until its pool is dropped."""
+        if self.family != "highs" or "threads" not in self._options:
+            yield
+            return
+        highspy.Highs.resetGlobalScheduler(True)
+        try:
+            yield
+        finally:
+            highspy.Highs.resetGlobalScheduler(True)
+
+
+def _refuse_what_highs_refuses(options: Mapping[str, Any]) -> None:
+    """Pyomo passes options on without reading HiGHS's answer."""
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    for name, value in options.items():
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            known = [option for option in dir(highspy.HighsOptions) if not option.startswith("_")]
+            reason = f"does not take {value!r} for it" if name in known else "has no such option"
+            hint = "" if name in known else suggest(name, known)
+            raise InputError(f'solver, options: HiGHS refuses "{name}": it {reason}.{hint}')
 
 
 def _find(name: str) -> Any:

@@ -6,7 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from ..errors import SolveError
 from ..feeder.arrays import BoolArray, IntArray, RealArray
+
+
+class UnboundedError(SolveError):
+    def __init__(
+        self, message: str = "The objective has no lower bound: give every variable that lowers it a limit."
+    ) -> None:
+        super().__init__(message)
 
 
 @dataclass(frozen=True)

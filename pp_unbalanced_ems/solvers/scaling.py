@@ -88,6 +88,7 @@ def _fitted_scales(program: Program, known: BoolArray, bold: bool) -> RealArray:
     floor = np.maximum(np.abs(np.clip(0.0, program.lower, program.upper)), program.integer)
     if not bold:
         floor = np.maximum(floor, np.abs(program.centre))
+    can_shrink = ~_runs_to_its_bound(program)
     for _ in range(_MOST_HOPS):
         # A binary's term may be a big M that no bound cuts down.
         sizes = scale * (known & ~program.integer)
@@ -97,12 +98,25 @@ def _fitted_scales(program: Program, known: BoolArray, bold: bool) -> RealArray:
         reached = implied > 0
         if not reached.any():
             break
-        too_large = reached & (scale > _GENEROUS * implied)
+        too_large = reached & can_shrink & (scale > _GENEROUS * implied)
         too_small = reached & ~is_bounded & ~program.integer & (_FAR * scale < implied)
         scale[too_large] = np.minimum(np.maximum(implied, floor), scale)[too_large]
         scale[too_small] = implied[too_small] / _GENEROUS
         known |= reached
     return scale
+
+
+def _runs_to_its_bound(program: Program) -> BoolArray:
+    """The variables that their cost pushes away from zero, with no constraint in the way."""
+    rows = program.rows
+    owner = row_of_entries(rows)
+    push = -np.sign(program.cost)
+    in_the_way = np.where(push[rows.indices] * rows.data > 0, program.row_upper[owner], program.row_lower[owner])
+    runs = ((push > 0) & (program.upper > 0)) | ((push < 0) & (program.lower < 0))
+    runs &= program.curvature == 0
+    runs[rows.indices[np.isfinite(in_the_way)]] = False
+    runs[np.append(program.cone_squares.indices, program.cone_rows.indices)] = False
+    return runs
 
 
 def _largest_terms(matrix: sp.csr_array, sizes: RealArray) -> RealArray:

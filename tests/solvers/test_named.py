@@ -85,3 +85,24 @@ def test_nonlinear_solver_that_runs_out_of_time_says_so(tmp_path):
 def test_missing_or_unsuitable_solver_is_a_clear_error(tmp_path, formulation, name, message):
     with pytest.raises(ems.InputError, match=message):
         small_study(tmp_path, [0.1]).solve(formulation=formulation, solver=name)
+
+
+@pytest.mark.parametrize(
+    ("formulation", "name", "options", "message"),
+    [
+        ("lindist3flow", "highs", {"presolv": "on"}, 'no such option. Did you mean "presolve"'),
+        ("lindist3flow", "highs", {"presolve": "maybe"}, "does not take 'maybe'"),
+        ("ivr", "pounce", {"nonsense": 1}, "It printed: .*nonsense"),
+    ],
+)
+def test_option_that_the_solver_refuses_is_named(tmp_path, formulation, name, options, message):
+    with pytest.raises(ems.EmsError, match=message):
+        committing(tmp_path).solve(formulation=formulation, solver=ems.Solver(name=name, options=options))
+
+
+def test_named_highs_takes_another_number_of_threads_in_each_solve(tmp_path):
+    study = committing(tmp_path)
+    expected = study.solve(formulation="lindist3flow").cost
+    for options in ({}, {"threads": 3}, {"threads": 2}):
+        result = study.solve(formulation="lindist3flow", solver=ems.Solver(name="highs", options=options))
+        assert result.cost == pytest.approx(expected, rel=1e-4)

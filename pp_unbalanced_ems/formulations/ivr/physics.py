@@ -17,7 +17,7 @@ from ...errors import InputError, SolveError
 from ...feeder.arrays import ComplexArray, RealArray
 from ...feeder.powerflow import OperatingPoints
 from ...solvers.compiler import beyond_convex
-from ...solvers.conflicts import find_conflicts
+from ...solvers.conflicts import crossed_bounds, find_conflicts
 from ...solvers.duals import Duals
 from ...solvers.mixed import relative_gap, solve_mixed
 from ...solvers.named import NamedSolver
@@ -111,9 +111,9 @@ class _IVRPhysics(ExplicitPhysics):
                 'name one such as "ipopt", or use formulation="linear_iv".'
             )
         named.warn_of_unknown_limits(solver.time_limit_s is not None, solver.mip_gap is not None)
-        program = start.compiled.program
-        if (program.lower - program.upper > 1e-6 * program.scale).any():  # which Pyomo's writer would stop at
-            raise ConflictError(find_conflicts(start.compiled, Budget(1e-2)))
+        crossed = crossed_bounds(start.compiled)
+        if crossed:  # Pyomo's writer would stop at them
+            raise ConflictError(crossed)
         self._named = named
         self._budget = Budget.of(solver, self.problem.default_gap)
         self._rounds = 0

@@ -38,6 +38,11 @@ class LinearFormulation(Formulation):
     def most_passes(self) -> int:
         return 1
 
+    @property
+    def aim_pu(self) -> float | None:
+        """The error in the voltages at which the passes may end; None if all are made."""
+        return None
+
     def attach(self, block: pyo.Block, problem: Problem) -> Physics:
         from .physics import LinearPhysics
 
@@ -172,6 +177,20 @@ class LinearNetwork:
             losses.append(self.losses(t).at(y[period.unknowns : -1]) if tapped else flowing.real)
         flows = OwnFlows(np.column_stack(currents), BASE_KVA * np.column_stack(powers), BASE_KVA * np.array(losses))
         return np.column_stack(voltages), flows
+
+    def voltage_error_pu(self, solved: list[RealArray], exact: OperatingPoints) -> float:
+        """The most by which the voltages that it sees are off those of a power flow."""
+        padding = np.zeros((len(self.feeder.conductor_nodes), len(solved)))
+        seen, true = (self._gauges.of(np.vstack([v, padding])) for v in (self.seen(solved)[0], exact.voltages))
+        return float(np.abs(seen - true).max(initial=0))
+
+    def allow_for_misreading(self, count: int) -> None:
+        """Tighten each of the first limits by as much as this model flatters it at the estimate."""
+        true = self.limits.excess(self.start.point.values)[:count]
+        for t, period in enumerate(self.periods):
+            modelled = self.excess(t, period.solve(self.start.point.x[period.columns]))[0][:count]
+            limited = np.flatnonzero(np.isfinite(modelled))
+            self.limits.upper[limited, t] -= np.maximum(true[limited, t] - modelled[limited], 0)
 
     def _centre_holds(self, first: int) -> None:
         """The controls' sensors may move from this model's reading of the estimate by half of their true room."""

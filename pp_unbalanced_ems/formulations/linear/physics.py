@@ -1,5 +1,6 @@
 """A linear formulation applied to one window."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -7,17 +8,22 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from ...errors import SolveError
+from ...errors import EmsWarning, SolveError
+from ...feeder.limits import LimitSet
+from ...feeder.quantities import Power
 from ...solvers.delegation import delegating
 from ...solvers.options import Budget, OutOfTimeError, Solver
+from ...solvers.program import row_sizes
 from ..base import ConflictError, Multipliers, Problem, Solution
 from ..checked import TOLERANCE_PU, keeps_limits
 from ..explicit import ExplicitPhysics, Start, broken_constraints, fixed
+from ..sequential.plant import Point
 from .equations import Equations
 from .network import LinearFormulation, LinearNetwork
 from .search import Found, LazySearch
 
 _SHARE_BEFORE_CORRECTING = 0.6  # of the time left
+_POWER_TOLERANCE = 2e-6  # of a row's typical size, for a limit on a power in the network
 
 
 class LinearPhysics(ExplicitPhysics):
@@ -39,20 +45,8 @@ class LinearPhysics(ExplicitPhysics):
         if self._formulation.correct:
             budget = budget.portion(_SHARE_BEFORE_CORRECTING)
         with delegating(solver):
-            network, found = self._one_pass(start, budget, 0)
-            point = start.plant.evaluate(found.x, start.point)
-            hurried = False
-            for done in range(1, self._formulation.most_passes):
-                if len(point.flows.diverged) or (hurried := not budget.seconds_left):
-                    break
-                start.compiled.load(found.x)
-                try:
-                    network, found = self._one_pass(self.start_at(model, start.guide), budget, done)
-                except OutOfTimeError:
-                    hurried = True
-                    break
-                start = network.start
-                point = start.plant.evaluate(found.x, start.point)
+            network, found, point, hurried = self._passes(model, start, budget)
+        start = network.start
         start.compiled.load(found.x)
         for link, value in zip(
             self.links, found.x[start.compiled.columns(k.variable for k in self.links)], strict=True
@@ -81,8 +75,56 @@ class LinearPhysics(ExplicitPhysics):
         )
         return solution, start
 
+    def _passes(self, model: pyo.Block, start: Start, budget: Budget) -> tuple[LinearNetwork, Found, Point, bool]:
+        """The last pass, the exact power flow of its schedule, and whether the time ran out before the passes."""
+        network, found = self._one_pass(start, budget, 0)
+        point = start.plant.evaluate(found.x, start.point)
+        for done in range(1, self._formulation.most_passes):
+            if len(point.flows.diverged) or self._is_near_enough(network, found, point):
+                return network, found, point, False
+            if not budget.seconds_left:
+                return network, found, point, True
+            network.start.compiled.load(found.x)
+            try:
+                network, found = self._one_pass(self.start_at(model, start.guide), budget, done)
+            except OutOfTimeError:
+                return network, found, point, True
+            point = network.start.plant.evaluate(found.x, network.start.point)
+        aim_pu = self._formulation.aim_pu
+        if aim_pu is not None and not network.voltage_error_pu(found.solved, point.flows) <= aim_pu:
+            warnings.warn(
+                f"After {self._formulation.most_passes} passes the {self.kind} formulation is still more than "
+                f"{aim_pu:.2g} pu from the power flow. Set correct = true for an exact schedule.",
+                EmsWarning,
+                stacklevel=1,
+            )
+        return network, found, point, False
+
+    def _is_near_enough(self, network: LinearNetwork, found: Found, point: Point) -> bool:
+        """Whether the model is within its aim of the power flow, and the limits that it keeps hold there too."""
+        aim_pu = self._formulation.aim_pu
+        if aim_pu is None or network.voltage_error_pu(found.solved, point.flows) > aim_pu:
+            return False
+        if not self._is_feasible(found):
+            return True
+        given = LimitSet(self.problem.flow.feeder, self.problem.limits)
+        states = self.problem.flow.states(point.flows.voltages, point.flows.settings)
+        if given.excess_of(states).max(initial=0) > 2 * TOLERANCE_PU:
+            return False
+        program = network.start.compiled.program
+        powers = [link for link in self.links if isinstance(link.quantity, Power)]
+        x = found.x.copy()
+        x[network.start.compiled.columns(link.variable for link in powers)] = [
+            point.values[link.number, link.period] for link in powers
+        ]
+        activity = program.rows @ x
+        missed = np.maximum(activity - program.row_upper, program.row_lower - activity)
+        return bool((missed <= _POWER_TOLERANCE * row_sizes(program.rows, program.scale)).all())
+
     def _one_pass(self, start: Start, budget: Budget, passes_before: int) -> tuple[LinearNetwork, Found]:
         network = LinearNetwork(self._formulation, start, self.circuits)
+        if passes_before and self._formulation.aim_pu is not None:
+            network.allow_for_misreading(len(self.problem.limits))
         # A linear program leaps between corners, so each further pass may move half as far, if that will do.
         for reach in (0.5**passes_before, np.inf) if passes_before else (np.inf,):
             search = LazySearch(network, self.links, self.penalties(start, for_holds=0.1), budget, reach)

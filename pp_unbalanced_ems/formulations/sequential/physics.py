@@ -14,12 +14,13 @@ from ...feeder.arrays import RealArray
 from ...feeder.limits import Limit, LimitSet
 from ...feeder.quantities import Quantities, Quantity
 from ...solvers.compiler import Compiled
-from ...solvers.conflicts import Conflict, find_conflicts
+from ...solvers.conflicts import Conflict, crossed_bounds, find_conflicts
 from ...solvers.delegation import delegating
 from ...solvers.duals import Duals, by_constraint, duals_at
 from ...solvers.nearest import keeps_constraints
 from ...solvers.options import Budget, Solver
 from ...solvers.program import row_sizes
+from ...solvers.rays import raise_if_unbounded
 from ..base import ConflictError, Formulation, Multipliers, Physics, Problem, Solution
 from ..checked import CheckedPhysics
 from ..extents import Attempt, Linked
@@ -88,6 +89,9 @@ class SequentialPhysics(CheckedPhysics):
         # The matrices are small, or shared out among our own threads: BLAS's would only get in the way.
         with threadpool_limits(1), delegating(solver):
             compiled = compile_window(model, problem, self._quantities, self._linked, self._sizes, attempt)
+            crossed = crossed_bounds(compiled)
+            if crossed:
+                raise ConflictError(crossed)
             try:
                 return self._solve(compiled, budget, method_for(problem, solver), before, shift, attempt.wants_duals)
             except DevicesInfeasibleError:
@@ -129,6 +133,10 @@ class SequentialPhysics(CheckedPhysics):
             states = [problem.control_state] * len(problem.periods)
             rounds = search.rounds
             excess = search.limits.excess(iterate.point.values)
+        if not iterate.converged and np.isinf(gap) and budget.seconds_left:
+            # A search that fails falls back on a schedule that it has seen, which would hide this mistake.
+            held = np.append(search.plant.columns, links.column)
+            raise_if_unbounded(program.fixed(held, iterate.point.x[held]))
         compiled.load(iterate.point.x)
         is_held_back = search.is_feasible(iterate) and warn_if_held_back(margin_limits, excess[given:])
         conflicts = _broken_constraints(compiled, search, iterate)
