@@ -25,7 +25,7 @@ def norm_terms(expression: Any, factor: float = 1.0) -> list[tuple[float, Norm]]
     """A sum of multiples of abs(linear) and sqrt(sum of squares), term by term. None for anything else."""
     if not hasattr(expression, "is_fixed") or expression.is_fixed():
         return None if pyo.value(expression) else []
-    arguments = expression.args if expression.is_expression_type() else ()
+    arguments: Any = expression.args if expression.is_expression_type() else ()
     if expression.is_named_expression_type():
         return norm_terms(arguments[0], factor)
     if isinstance(expression, numeric_expr.NegationExpression):

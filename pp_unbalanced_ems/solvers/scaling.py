@@ -4,6 +4,7 @@ A bound of 1e8, a big M or a steep penalty says little about the size of the sol
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -162,7 +163,7 @@ def _without_far_bounds(program: Program, known: BoolArray) -> Program:
     reach = np.where(program.integer | known, np.inf, _FAR * program.scale)
     row_reach = _FAR * row_sizes(program.rows, program.scale)
     row_reach[np.diff(program.rows.indptr) == 0] = np.inf
-    near = {
+    near: dict[str, Any] = {
         "lower": np.where(program.lower < -reach, -np.inf, program.lower),
         "upper": np.where(program.upper > reach, np.inf, program.upper),
         "row_lower": np.where(program.row_lower < -row_reach, -np.inf, program.row_lower),

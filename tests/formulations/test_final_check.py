@@ -20,7 +20,7 @@ def test_constraint_that_the_solver_misses_is_never_optimal_whatever_its_big_m(t
     model.slack = pyo.Var(bounds=(0, 1e8), initialize=0)
     model.mine = pyo.Constraint(expr=model.device["ess"].p_kw[1] <= 499 + 1e8 * model.never + model.slack)
     forget(monkeypatch, "mine")
-    with pytest.raises(ems.SolveError, match='"mine"; the best misses it by (1|0.99)'):
+    with pytest.raises(ems.SolveError, match=r'"mine"; the best misses it by (1|0\.99)'):
         study.solve(model)
     assert study.solve(model, allow_violations=True).status not in ("optimal", "feasible")
 
