@@ -132,7 +132,7 @@ def test_chosen_taps_bring_the_simulators_voltages_to_their_limits(name):
 
 
 @pytest.mark.parametrize("suffix", [".lp", ".mps"])
-@pytest.mark.parametrize("name", LINEAR)
+@pytest.mark.parametrize("name", [{"name": "linear_iv", "passes": 1}, "lindist3flow"])
 def test_written_file_holds_the_whole_model_with_the_users_constraint(tmp_path, name, suffix):
     limits = {"v_min_pu": 0.975, "max_loading_percent": 100, "max_voltage_unbalance_percent": 2}
     study = small_study(tmp_path, [0.1, 0.3, 0.1], [0.4, 0.7, 1.0], generator=[UNIT], limits=limits)

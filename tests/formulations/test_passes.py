@@ -10,7 +10,7 @@ ONE_PASS = {"name": "linear_iv", "passes": 1}
 
 
 def ieee13(grid_keys=None, **keys):
-    day = pd.DataFrame({"price": [0.06, 0.24], "load": [0.7, 1.0]})
+    day = pd.DataFrame({"price": [0.06, 0.09, 0.24, 0.11], "load": [0.5, 0.7, 1.0, 0.8]})
     grid = ems.Grid(price="price", **grid_keys or {})
     study = ems.Study("ieee13", day, step_minutes=60, grid=grid, loads={"scale": "load"}, regulators="fixed", **keys)
     return study.add(ems.Storage(name="ess", bus="671", kva=2000, kwh=6000))
@@ -21,7 +21,7 @@ def test_default_passes_come_within_a_thousandth_of_the_simulator_and_one_pass_d
     assert ieee13().solve(formulation=ONE_PASS).validation.max_voltage_error_pu > 3e-3
 
 
-@pytest.mark.parametrize("keys", [{"limits": {"v_min_pu": 0.95}}, {"grid_keys": {"p_max_kw": 3200}}])
+@pytest.mark.parametrize("keys", [{"limits": {"v_min_pu": 0.95}}, {"grid_keys": {"p_max_kw": 2900}}])
 def test_default_passes_keep_a_binding_limit_in_the_simulator(keys):
     study = ieee13(**keys)
     assert not study.solve(formulation=ONE_PASS).validation.ok
