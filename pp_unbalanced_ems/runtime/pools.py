@@ -1,8 +1,12 @@
 """The two places that work can go: loky's processes on this machine, and a Dask cluster."""
 
+import os
+import secrets
+import shutil
 import signal
 import tempfile
 import threading
+import time
 from concurrent.futures import CancelledError, Future
 from pathlib import Path
 from typing import Any, Protocol
@@ -12,6 +16,8 @@ from .shipping import label, release, run_there
 
 _IDLE_SECONDS = 30  # after which a local process ends itself
 _FIRST_WORKER_SECONDS = 120
+_WATCH_SECONDS = 0.2  # between a worker's looks at its parent
+_TOKEN = secrets.token_hex(4)  # tells this process's folders from those of one with its id in another container
 
 
 class Pool(Protocol):
@@ -37,7 +43,7 @@ class LocalPool:
 
     def __init__(self, size: int) -> None:
         self.size = size
-        self._folder = tempfile.TemporaryDirectory(prefix="pp-ems-")
+        self._folder = tempfile.TemporaryDirectory(prefix=_folder_prefix())
         self._executor: Any = None
 
     def publish(self, job: bytes) -> tuple[str, Any]:
@@ -50,7 +56,8 @@ class LocalPool:
         from loky import BrokenProcessPool, get_reusable_executor
 
         # A new one, if the last has broken.
-        self._executor = get_reusable_executor(self.size, timeout=_IDLE_SECONDS, initializer=_prepare_for_ctrl_c)
+        parent = (os.getpid(), Path(tempfile.gettempdir()), _folder_prefix())
+        self._executor = get_reusable_executor(self.size, timeout=_IDLE_SECONDS, initializer=_start, initargs=parent)
         try:
             return self._executor.submit(run_there, release(), *published, item)
         except BrokenProcessPool as error:
@@ -70,6 +77,26 @@ class LocalPool:
         if abort and self._executor is not None:
             self._executor.shutdown(wait=True, kill_workers=True)
         self._folder.cleanup()
+
+
+def _folder_prefix() -> str:
+    return f"pp-ems-{os.getpid()}-{_TOKEN}-"
+
+
+def _start(parent_id: int, temporary: Path, prefix: str) -> None:
+    threading.Thread(target=_end_with_parent, args=(parent_id, temporary, prefix), daemon=True).start()
+    _prepare_for_ctrl_c()
+
+
+def _end_with_parent(parent_id: int, temporary: Path, prefix: str) -> None:
+    """A parent that is killed can neither end its workers nor remove its jobs. Its orphans get another parent."""
+    if os.name != "posix":
+        return
+    while os.getppid() == parent_id:
+        time.sleep(_WATCH_SECONDS)
+    for folder in temporary.glob(f"{prefix}*"):
+        shutil.rmtree(folder, ignore_errors=True)
+    os._exit(1)
 
 
 def _prepare_for_ctrl_c() -> None:
