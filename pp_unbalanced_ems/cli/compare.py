@@ -62,9 +62,10 @@ def write(
     file: Annotated[Path, typer.Argument(help="Its name ends in .lp, .mps or .nl.")],
     formulation: Annotated[str | None, typer.Option(help="In place of the study's own.", metavar="NAME")] = None,
 ) -> None:
-    """Write a study's whole model for another solver."""
+    """Write a study's whole model for another solver. It replaces only a file that it wrote, and that is unchanged."""
+    replaces = file.is_file()
     ems.Study.from_file(study).write(file, formulation=formulation)
-    typer.echo(f'Wrote "{file}".')
+    typer.echo(f'Wrote "{file}", in place of the earlier model.' if replaces else f'Wrote "{file}".')
 
 
 def _cell(value: Any, form: str) -> str:

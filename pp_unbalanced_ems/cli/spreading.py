@@ -18,7 +18,8 @@ Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler to send so
 
 @contextmanager
 def checkpoint_in(out: Path | None) -> Iterator[Path | None]:
-    """Where a run keeps what it has finished until its folder is written. An interrupted run leaves it behind."""
+    """Where a run keeps what it has finished until its folder is written. A run that gets no further leaves it."""
+    from ..results.staging import WriteError
     from ..runtime.checkpoint import discard
 
     if out is None:
@@ -32,7 +33,8 @@ def checkpoint_in(out: Path | None) -> Iterator[Path | None]:
     try:
         yield folder
     except BaseException as error:
-        hopeless = isinstance(error, InputError | InfeasibleError)  # running it again would not help
+        # Running it again would not help, whereas a full disk or a file in the way can be put right.
+        hopeless = isinstance(error, InputError | InfeasibleError) and not isinstance(error, WriteError)
         # An earlier run's pieces outlast a typing error, but not a run that went through them to its end.
         ended = isinstance(error, InfeasibleError) and error.partial is not None
         if ended or (hopeless and not resumes) or not any(folder.glob("*/*.npz")):

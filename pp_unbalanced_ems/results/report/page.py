@@ -15,7 +15,7 @@ from urllib.parse import quote
 import numpy as np
 
 from ...errors import EmsWarning
-from ..folder import SUMMARY
+from ..earlier_run import SUMMARY
 from ..realised import ClosedLoopResult
 from ..result import Result
 from . import answer, catalogue, many

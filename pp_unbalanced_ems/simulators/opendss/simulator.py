@@ -73,6 +73,8 @@ class OpenDSS(Simulator):
                 run(engine, self._undoing)
                 build_matrix(engine)
             self._circuit = read_circuit(engine, mode)
+        # The circuit of an earlier run folder, which a run into that folder has to leave
+        self._borrowed_files = sorted({file for file, _ in origins if file.endswith("network.dss")})
         self._path = None if embed or script.altered else path
         self.feeder = self._circuit.feeder
         self.coordinates = self._circuit.coordinates
@@ -189,6 +191,7 @@ class OpenDSS(Simulator):
             f"! A schedule by pp-unbalanced-ems, format {DISPATCH_FORMAT_VERSION}: "
             f"{schedule.periods} periods of {schedule.profiles.step_minutes:g} minutes.",
             '! It loads the network and solves each period. "export monitors pp_ems_grid" then gives the exchange.',
+            *(f"! The network was read with {file}." for file in self._borrowed_files),
             "clear",
             self._script.commands[0],
             f"redirect {quoted(str(self._path or 'network.dss'))}",
