@@ -3,14 +3,62 @@
 import gc
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .devices.appliance import Appliance as Appliance
+    from .devices.base import Device as Device
+    from .devices.curves import Curve as Curve
+    from .devices.flexible import Shiftable as Shiftable
+    from .devices.generator import Generator as Generator
+    from .devices.grid import Grid as Grid
+    from .devices.machine import Machine as Machine
+    from .devices.renewables import PV as PV
+    from .devices.renewables import Wind as Wind
+    from .devices.statcom import Statcom as Statcom
+    from .devices.storage import Storage as Storage
+    from .errors import EmsError as EmsError
+    from .errors import EmsWarning as EmsWarning
+    from .errors import InfeasibleError as InfeasibleError
+    from .errors import InputError as InputError
+    from .errors import SolveError as SolveError
+    from .features.islanding.options import Island as Island
+    from .features.microgrids.admm.options import Admm as Admm
+    from .features.microgrids.options import Microgrid as Microgrid
+    from .features.security.frequency import Frequency as Frequency
+    from .features.security.reserve import Reserve as Reserve
+    from .features.shedding.options import Shedding as Shedding
+    from .features.taps.options import Capacitors as Capacitors
+    from .features.taps.options import Taps as Taps
+    from .model.limits import Limits as Limits
+    from .model.objective import Objective as Objective
+    from .pandapower_api.control import EmsControl as EmsControl
+    from .pandapower_api.run import runems as runems
+    from .profiles.options import ProfileFile as ProfileFile
+    from .results.front import Front as Front
+    from .results.realised import ClosedLoopResult as ClosedLoopResult
+    from .results.result import Result as Result
+    from .results.scenarios import ScenarioResult as ScenarioResult
+    from .simulators.pandapower.zero_sequence import fill_zero_sequence as fill_zero_sequence
+    from .solvers.options import Solver as Solver
+    from .strategies.pareto import Knee as Knee
+    from .strategies.stochastic import Stochastic as Stochastic
+    from .strategies.windows import Horizon as Horizon
+    from .study.closed_loop import ClosedLoop as ClosedLoop
+    from .study.powerflow import powerflow as powerflow
+    from .study.scenarios import Actual as Actual
+    from .study.scenarios import Scenario as Scenario
+    from .study.settings import Loads as Loads
+    from .study.study import Study as Study
+
+__version__ = "0.1.0"
 
 # Each name is imported when it is first used, so that the command line starts at once.
 _MODULES = {
-    "Admm": "strategies.admm.options",
+    "Admm": "features.microgrids.admm.options",
     "Appliance": "devices.appliance",
     "Actual": "study.scenarios",
-    "Capacitors": "model.stepped",
+    "Capacitors": "features.taps.options",
     "ClosedLoop": "study.closed_loop",
     "ClosedLoopResult": "results.realised",
     "Curve": "devices.curves",
@@ -18,27 +66,27 @@ _MODULES = {
     "EmsControl": "pandapower_api.control",
     "EmsError": "errors",
     "EmsWarning": "errors",
-    "Frequency": "model.frequency",
+    "Frequency": "features.security.frequency",
     "Front": "results.front",
     "Generator": "devices.generator",
     "Grid": "devices.grid",
-    "Horizon": "strategies.rolling",
+    "Horizon": "strategies.windows",
     "InfeasibleError": "errors",
     "InputError": "errors",
-    "Island": "study.islands",
+    "Island": "features.islanding.options",
     "Knee": "strategies.pareto",
     "Limits": "model.limits",
     "Loads": "study.settings",
     "Machine": "devices.machine",
-    "Microgrid": "model.microgrids",
+    "Microgrid": "features.microgrids.options",
     "Objective": "model.objective",
     "PV": "devices.renewables",
     "ProfileFile": "profiles.options",
-    "Reserve": "model.reserve",
+    "Reserve": "features.security.reserve",
     "Result": "results.result",
     "Scenario": "study.scenarios",
     "ScenarioResult": "results.scenarios",
-    "Shedding": "devices.shedding",
+    "Shedding": "features.shedding.options",
     "Shiftable": "devices.flexible",
     "SolveError": "errors",
     "Solver": "solvers.options",
@@ -46,17 +94,16 @@ _MODULES = {
     "Stochastic": "strategies.stochastic",
     "Storage": "devices.storage",
     "Study": "study.study",
-    "Taps": "model.stepped",
+    "Taps": "features.taps.options",
     "Wind": "devices.renewables",
     "fill_zero_sequence": "simulators.pandapower.zero_sequence",
     "powerflow": "study.powerflow",
     "runems": "pandapower_api.run",
 }
-__all__ = sorted(_MODULES)
 _MANY_OBJECTS = 50_000
 
 
-def __getattr__(name: str) -> Any:
+def _public(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(_imported(f"{__name__}.{_MODULES[name]}"), name)
@@ -87,5 +134,9 @@ def _keep_pyomo_from_importing_scipy() -> None:
     getattr(finder, "_callbacks", {}).pop("scipy", None)
 
 
-def __dir__() -> list[str]:
-    return __all__
+if not TYPE_CHECKING:  # or a checker would take any name for one of the package's
+    __all__ = sorted(_MODULES)
+    __getattr__ = _public
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]

@@ -5,6 +5,7 @@ import opendssdirect
 import pandas as pd
 
 import pp_unbalanced_ems as ems
+from pp_unbalanced_ems.study import cases
 
 BAND = "vminpu=0.5 vmaxpu=1.6"
 
@@ -67,3 +68,7 @@ def replayed(script, result, load_scale=None):
 
 def voltages_pu(engine):
     return pd.Series(np.array(engine.Circuit.AllBusMagPu()), engine.Circuit.AllNodeNames())
+
+
+def case_of(study):
+    return cases.single_case(study._inputs, cases.method_of(study._inputs))

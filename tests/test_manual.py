@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 
 import pp_unbalanced_ems as ems
-from pp_unbalanced_ems.study.fleet import KINDS
-from pp_unbalanced_ems.study.settings import Settings
+from pp_unbalanced_ems.devices.kinds import KINDS
+from pp_unbalanced_ems.study.settings import all_settings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "networks" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -67,6 +67,6 @@ def test_links_between_pages_lead_somewhere():
 
 def test_every_key_is_in_the_manual():
     text = " ".join(page.read_text(encoding="utf-8") for page in PAGES)
-    classes = [Settings, *(getattr(ems, name) for name in ems.__all__)]
+    classes = [all_settings(), *(getattr(ems, name) for name in ems.__all__)]
     keys = {*KINDS, *(key for own in classes for key in getattr(own, "model_fields", ()))}
     assert {key for key in keys if not re.search(rf"\b{key}\b", text)} == set()

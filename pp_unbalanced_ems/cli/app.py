@@ -7,10 +7,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from typing import Annotated, Any
 
 import typer
+
+import pp_unbalanced_ems as ems
 
 from ..errors import EmsError, EmsWarning, InputError
 
@@ -29,7 +30,7 @@ app = typer.Typer(
 
 def _show_version(wanted: bool) -> None:
     if wanted:
-        typer.echo(version("pp-unbalanced-ems"))
+        typer.echo(ems.__version__)
         raise typer.Exit
 
 

@@ -1,5 +1,6 @@
-"""The command that starts a study file."""
+"""The commands that help to write a study file."""
 
+import json
 import shlex
 from pathlib import Path
 from typing import Annotated
@@ -35,3 +36,11 @@ def init(
     except OSError as error:
         raise InputError(f'Cannot write "{path}": {error.strerror}.') from None
     typer.echo(f'Wrote "{path}" for {found}.\nEdit it, then: pp-ems run {shlex.quote(str(path))} --out run')
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of a study file, with which an editor completes and checks its keys."""
+    from ..study.schema import study_schema
+
+    typer.echo(json.dumps(study_schema(), indent=2))

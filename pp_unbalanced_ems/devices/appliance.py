@@ -5,31 +5,41 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
+from pydantic import Field
 
 from ..feeder.arrays import ComplexArray, RealArray
 from ..parameters import NonNegative, Positive, Series
 from .base import State
 from .caps import Cap, add_caps
 from .flexible import Days, FlexibleLoad, counted_kwh
+from .realised import Realised
 from .rules import add_rate
 from .switching import Status, add_switching, whole_periods
 from .window import Window
 
 
 class Appliance(FlexibleLoad):
-    """It runs for `run_hours` in each day's span; or else throughout, unless it is interrupted at a `price`.
+    """A load that is either on, at its full power, or off.
+
+    It runs for `run_hours` in each day's span; or else throughout, unless it is interrupted at a `price`.
 
     Its state is `on`, the `hours` since it last switched, and the `kwh` of a `day`: drawn, or else interrupted.
     """
 
     kind: ClassVar[str] = "appliance"
 
-    run_hours: Positive | None = None
-    price: Series | None = None  # per kWh interrupted
-    max_off_hours: NonNegative | None = None  # of interruption in a day's span
-    firm: bool = False  # an infeasible window may not relax max_off_hours
-    min_up_hours: NonNegative = 0.0
-    min_down_hours: NonNegative = 0.0
+    run_hours: Positive | None = Field(
+        default=None, description="The hours that it runs in each span. Give this or price."
+    )
+    price: Series | None = Field(
+        default=None, description="The cost of each kWh by which it is interrupted. A number or a profile column."
+    )
+    max_off_hours: NonNegative | None = Field(default=None, description="The most hours of interruption in each span.")
+    firm: bool = Field(
+        default=False, description="Whether max_off_hours holds even in a window that is infeasible with it."
+    )
+    min_up_hours: NonNegative = Field(default=0.0, description="The fewest hours that it runs once started.")
+    min_down_hours: NonNegative = Field(default=0.0, description="The fewest hours that it rests once stopped.")
 
     def check(self) -> None:
         super().check()
@@ -41,7 +51,7 @@ class Appliance(FlexibleLoad):
             raise self.refuse(f"min_up_hours ({self.min_up_hours:g}) is above run_hours ({self.run_hours:g}).")
 
     @property
-    def relaxable(self) -> bool:
+    def has_soft_caps(self) -> bool:
         return not self.firm and self.max_off_hours is not None
 
     def usable_kw(self, kw: RealArray) -> RealArray:
@@ -114,6 +124,9 @@ class Appliance(FlexibleLoad):
         counted_kw = most_kw * (~running if self.run_hours is None else running)
         status = self._first_status(days).resumed(state).after(on, window.step_hours)
         return {**status, **self.count(counted_kw.tolist(), window, state)}
+
+    def realise(self, power_kva: ComplexArray, actual: Window, state: State, planned: State) -> Realised:
+        return Realised(planned)
 
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         if self.price is None:

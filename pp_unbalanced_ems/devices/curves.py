@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pydantic import Field
 
 from ..feeder.arrays import RealArray
-from ..parameters import NonNegative, Number, Parameters, Positive
+from ..parameters import Many, NonNegative, Number, Parameters, Positive
 
 
 class Curve(Parameters):
@@ -16,11 +17,15 @@ class Curve(Parameters):
     That part is given as `points` (x, value per hour), or as `blocks` (size, value per kWh) that fill up from zero.
     """
 
-    constant: Number = 0.0
-    linear: Number = 0.0
-    quadratic: NonNegative = 0.0
-    points: tuple[tuple[Number, Number], ...] = ()
-    blocks: tuple[tuple[Positive, Number], ...] = ()
+    constant: Number = Field(default=0.0, description="Per hour, while the device is on.")
+    linear: Number = Field(default=0.0, description="Per kWh or kvarh.")
+    quadratic: NonNegative = Field(default=0.0, description="Per hour, for the square of the power in kW or kvar.")
+    points: Many[tuple[Number, Number]] = Field(
+        default=(), description="Pairs of a power in kW or kvar and a value per hour, joined by straight lines."
+    )
+    blocks: Many[tuple[Positive, Number]] = Field(
+        default=(), description="Pairs of a size in kW or kvar and a value per kWh, which fill up from zero."
+    )
 
     def check(self) -> None:
         if self.points and self.blocks:

@@ -14,6 +14,7 @@ from ..feeder.arrays import ComplexArray, IntArray, RealArray
 from ..parameters import NonNegative, Positive, PositiveShare, Series
 from .base import Device, State
 from .power_factor import kvar_per_kw
+from .realised import Realised
 from .rules import tighten
 from .window import Window
 
@@ -44,11 +45,15 @@ class FlexibleLoad(Device):
 
     required: ClassVar[tuple[str, ...]] = ("kw",)
 
-    kw: Positive | None = None
-    pf: PositiveShare = 1.0  # lagging
-    from_hour: Hour = 0.0
-    until_hour: Hour | None = None  # by default midnight, or the end of the study
-    available: Series = 1.0  # as a share of kw
+    kw: Positive | None = Field(default=None, description="Its full power, in kW. Required.")
+    pf: PositiveShare = Field(default=1.0, description="Its power factor, lagging.")
+    from_hour: Hour = Field(default=0.0, description="The hour of the day at which its span opens.")
+    until_hour: Hour | None = Field(
+        default=None, description="The hour at which its span closes; by default midnight, or the study's end."
+    )
+    available: Series = Field(
+        default=1.0, description="The share of kw that it may draw. A number or a profile column."
+    )
 
     def check(self) -> None:
         if self.phase_power != "equal":
@@ -97,9 +102,9 @@ class FlexibleLoad(Device):
         days = self.days(window)
         kw = days.most_kw.copy()
         for day in np.unique(days.day[window.span]).tolist() if daily_kwh is not None else ():
-            own = days.day == day
+            in_span = days.day == day
             due_kw = self.due_kwh(daily_kwh or 0.0, days, day, window) / window.step_hours
-            kw[own] = np.diff(np.minimum(np.cumsum(kw[own]), due_kw), prepend=0)
+            kw[in_span] = np.diff(np.minimum(np.cumsum(kw[in_span]), due_kw), prepend=0)
         return -kw[window.span] * complex(1, kvar_per_kw(self.pf))
 
     def add_reactive_power(self, block: pyo.Block, days: Days, window: Window) -> None:
@@ -162,7 +167,9 @@ class Shiftable(FlexibleLoad):
     kind: ClassVar[str] = "shiftable"
     required: ClassVar[tuple[str, ...]] = ("kw", "daily_kwh")
 
-    daily_kwh: Positive | None = None
+    daily_kwh: Positive | None = Field(
+        default=None, description="The energy that it needs in each span, in kWh. Required."
+    )
 
     def build(self, block: pyo.Block, window: Window, state: State) -> None:
         assert self.daily_kwh is not None
@@ -171,6 +178,9 @@ class Shiftable(FlexibleLoad):
 
     def state_after(self, block: pyo.Block, window: Window, state: State, periods: int) -> State:
         return self.count([-block.p_kw[t].value for t in range(periods)], window, state)
+
+    def realise(self, power_kva: ComplexArray, actual: Window, state: State, planned: State) -> Realised:
+        return Realised(self.count((-power_kva.real).tolist(), actual, state))
 
     def uncontrolled_kva(self, window: Window) -> ComplexArray:
         return self.as_early_as_it_can_kva(self.daily_kwh, window)

@@ -5,12 +5,15 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
+from pydantic import Field
 
 from ..feeder.arrays import ComplexArray, RealArray
 from ..parameters import NonNegative, Positive, PositiveShare, Series
 from .base import State
 from .machine import Machine
-from .responsive import Responsive, Room, Values
+from .nameplate import Nameplate, Room, Values, stock_of
+from .realised import Realised
+from .responsive import Responsive
 from .rules import PowerFactor, add_kva_limit, add_one_way_flow, add_power_factor_limit, add_rate, tighten
 from .switching import Status, add_switching
 from .templated import Templated
@@ -33,7 +36,9 @@ class _Numbers(NamedTuple):
 
 
 class Generator(Responsive, Templated):
-    """Any key from `kw_min` to `initial_hours` makes it a committed unit, with a binary `on[t]`.
+    """A dispatchable generator.
+
+    Any key from `kw_min` to `initial_hours` makes it a committed unit, with a binary `on[t]`.
 
     Its state is `on`, the `hours` since it last switched, and with a ramp limit `p_kw`.
     """
@@ -41,20 +46,37 @@ class Generator(Responsive, Templated):
     kind: ClassVar[str] = "generator"
     required: ClassVar[tuple[str, ...]] = ("kva",)
 
-    kw: NonNegative | None = None
-    pf_min: PositiveShare | None = None
-    cost_per_kwh: Series = 0.0
-    co2_kg_per_kwh: Series = 0.0
-    machine: Machine | None = None  # makes it a synchronous machine, whose phases share its power unequally
-    kw_min: NonNegative | None = None  # while it is on
-    startup_cost: NonNegative | None = None
-    shutdown_cost: NonNegative | None = None
-    min_up_hours: NonNegative | None = None
-    min_down_hours: NonNegative | None = None
-    initially_on: bool | None = None  # by default, only if initial_kw is above zero
-    initial_hours: NonNegative | None = None  # for which it has been so; by default, longer than its timers
-    initial_kw: NonNegative | None = None  # without it, a running unit's first period has no ramp limit
-    ramp_kw_per_hour: Positive | None = None
+    kw: NonNegative | None = Field(default=None, description="The most active power, in kW; by default kva.")
+    pf_min: PositiveShare | None = Field(default=None, description="The lowest power factor, leading or lagging.")
+    cost_per_kwh: Series = Field(
+        default=0.0, description="The cost of each kWh produced. A number or a profile column."
+    )
+    co2_kg_per_kwh: Series = Field(
+        default=0.0, description="kg of CO2 for each kWh produced. A number or a profile column."
+    )
+    machine: Machine | None = Field(
+        default=None, description="Makes it a synchronous machine, whose phases share its power unequally."
+    )
+    kw_min: NonNegative | None = Field(default=None, description="Its least output while it is on, in kW.")
+    startup_cost: NonNegative | None = Field(default=None, description="The cost of each start.")
+    shutdown_cost: NonNegative | None = Field(default=None, description="The cost of each stop.")
+    min_up_hours: NonNegative | None = Field(default=None, description="The fewest hours that it runs once started.")
+    min_down_hours: NonNegative | None = Field(default=None, description="The fewest hours that it rests once stopped.")
+    initially_on: bool | None = Field(
+        default=None,
+        description="Whether it runs before the first period; by default only if initial_kw is above zero.",
+    )
+    initial_hours: NonNegative | None = Field(
+        default=None,
+        description="The hours for which it has been on or off by then; by default longer than its timers.",
+    )
+    initial_kw: NonNegative | None = Field(
+        default=None,
+        description="Its output before the first period, in kW. Without it, that period has no ramp limit.",
+    )
+    ramp_kw_per_hour: Positive | None = Field(
+        default=None, description="The fastest change of its output, up and down, in kW per hour."
+    )
 
     def check(self) -> None:
         if self.machine is not None and self.phase_power != "equal":
@@ -82,10 +104,20 @@ class Generator(Responsive, Templated):
         return any(getattr(self, key) is not None for key in _COMMITMENT_KEYS)
 
     @property
+    def nameplate(self) -> Nameplate:
+        return Nameplate(
+            kva=self.kva,
+            kw=self.kw,
+            stock=stock_of(type(self), "generator"),
+            committed=self.committed,
+            response=None if self.kva is None else self.response(self.ramp_kw_per_hour),
+        )
+
+    @property
     def _first_status(self) -> Status:
         return Status(bool(self.initially_on or self.initial_kw), self.initial_hours)
 
-    def range_kw(self, window: Window) -> tuple[RealArray, RealArray]:
+    def power_range_kw(self, window: Window) -> tuple[RealArray, RealArray]:
         """Its least and most output while it is on, in each period."""
         assert self.kva is not None
         least = np.full(window.length, self.kw_min or 0.0)
@@ -107,7 +139,7 @@ class Generator(Responsive, Templated):
             kw=self.kw,
             power_factor=PowerFactor.of(self.pf_min),
             cost_per_kwh=self.series(window, "cost_per_kwh", "price"),
-            co2_kg_per_kwh=self.series(window, "co2_kg_per_kwh"),
+            co2_kg_per_kwh=self.series(window, "co2_kg_per_kwh", "emissions"),
             ramp_kw=None if ramp_kw_per_hour is None else ramp_kw_per_hour * window.step_hours,
             before_kw=None if ramp_kw_per_hour is None else state.get("p_kw", self.initial_kw),
         )
@@ -151,8 +183,14 @@ class Generator(Responsive, Templated):
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return self.series(window, "cost_per_kwh", "price") * power_kva.real * window.step_hours
 
+    def running_co2_kg(self, power_kva: ComplexArray, window: Window) -> RealArray:
+        return self.series(window, "co2_kg_per_kwh", "emissions") * power_kva.real * window.step_hours
+
+    def realise(self, power_kva: ComplexArray, actual: Window, state: State, planned: State) -> Realised:
+        return Realised({**planned, "p_kw": float(power_kva.real[-1])} if self.ramp_kw_per_hour else planned)
+
     def room(self, values: Values, window: Window, state: State, direction: int, hours: float) -> Room:
-        least_kw, most_kw = self.range_kw(window)
+        least_kw, most_kw = self.power_range_kw(window)
         return Room(direction * ((most_kw if direction > 0 else least_kw) * values.get("on", 1.0) - values["p_kw"]))
 
     def explain(self, constraint: str, amount: float, window: Window, during: str) -> str:
@@ -168,7 +206,7 @@ def _add_commitment(block: pyo.Block, unit: Generator, window: Window, before: S
     up_hours = unit.min_up_hours or 0.0
     down_hours = unit.min_down_hours or 0.0
     add_switching(block, list(block.on.values()), before, up_hours, down_hours, window.step_hours)
-    least_kw, most_kw = (part.tolist() for part in unit.range_kw(window))
+    least_kw, most_kw = (part.tolist() for part in unit.power_range_kw(window))
     block.kw_min = pyo.Constraint(window.periods, rule=lambda b, t: b.p_kw[t] >= least_kw[t] * b.on[t])
     block.kw = pyo.Constraint(window.periods, rule=lambda b, t: b.p_kw[t] <= most_kw[t] * b.on[t])
     free = block.component("phase_q_kvar") is not None
@@ -197,9 +235,9 @@ def _add_committed_ramps(
     block: pyo.Block, unit: Generator, window: Window, ramp_kw: float, before_kw: float | None
 ) -> None:
     """A unit may always start to, and stop from, its least output."""
-    least_kw, _ = unit.range_kw(window)
+    least_kw, _ = unit.power_range_kw(window)
     earlier = Window(window.profiles, max(window.start - 1, 0), 1)
-    jump_kw = np.maximum(np.append(unit.range_kw(earlier)[0], least_kw), ramp_kw).tolist()  # from period -1 on
+    jump_kw = np.maximum(np.append(unit.power_range_kw(earlier)[0], least_kw), ramp_kw).tolist()  # from period -1 on
 
     def most_kw(sign: int, t: int) -> Any:
         switch_kw = jump_kw[t + 1] * block.starts[t] if sign > 0 else jump_kw[t] * block.stops[t]

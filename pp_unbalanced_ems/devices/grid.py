@@ -4,13 +4,25 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pyomo.core as pyo
+from pydantic import Field
 
 from ..feeder.arrays import ComplexArray, RealArray
-from ..parameters import Name, Positive, PositiveShare, Series
-from .base import Asset, State
+from ..parameters import Name, Positive, PositiveShare, Series, shown
+from .base import Asset, State, unit_of
 from .power_factor import add_two_way_power_factor, excess_kvar
 from .rules import add_rate
 from .window import Window
+
+_LIMIT_TITLES = {
+    "max_import_kw": "Import ≤ {}",
+    "max_export_kw": "Export ≤ {}",
+    "kva": "Exchange ≤ {}",
+    "p_max_kw": "Power ≤ {}",
+    "p_min_kw": "Power ≥ {}",
+    "q_max_kvar": "Reactive power ≤ {}",
+    "q_min_kvar": "Reactive power ≥ {}",
+    "pf_min": "Power factor ≥ {}",
+}
 
 
 class Grid(Asset):
@@ -21,15 +33,31 @@ class Grid(Asset):
 
     kind: ClassVar[str] = "grid"
 
-    name: Name = "grid"
-    source: Name | None = None
-    price: Series = 1.0
-    export_price: Series | None = None  # defaults to price
-    co2_kg_per_kwh: Series = 0.0  # of imports
-    kva: Positive | None = None
-    max_import_kw: Series | None = None
-    max_export_kw: Series | None = None
-    pf_min: PositiveShare | None = None  # leading or lagging, on import and on export
+    name: Name = Field(default="grid", description="Its name in the tables.")
+    source: Name | None = Field(
+        default=None, description="The one source that it stands for; by default all that no other grid names."
+    )
+    price: Series = Field(
+        default=1.0,
+        description="The price of each kWh imported. With the default, the cost counts kWh. A number or a profile "
+        "column.",
+    )
+    export_price: Series | None = Field(
+        default=None, description="The pay for each kWh exported; by default price. A number or a profile column."
+    )
+    co2_kg_per_kwh: Series = Field(
+        default=0.0, description="kg of CO2 for each kWh imported. A number or a profile column."
+    )
+    kva: Positive | None = Field(default=None, description="The most apparent power of all phases together, in kVA.")
+    max_import_kw: Series | None = Field(
+        default=None, description="The most import of all phases together, in kW. A number or a profile column."
+    )
+    max_export_kw: Series | None = Field(
+        default=None, description="The most export of all phases together, in kW. A number or a profile column."
+    )
+    pf_min: PositiveShare | None = Field(
+        default=None, description="The lowest power factor: leading or lagging, on import and on export."
+    )
 
     @property
     def title(self) -> str:
@@ -66,16 +94,27 @@ class Grid(Asset):
     def running_cost(self, power_kva: ComplexArray, window: Window) -> RealArray:
         return np.where(power_kva.real >= 0, *self.prices(window)) * power_kva.real * window.step_hours
 
-    def excess_kva(self, power_kva: ComplexArray, window: Window) -> RealArray:
-        excess = super().excess_kva(power_kva, window)
-        for key, used in (
-            ("kva", np.abs(power_kva)),
-            ("max_import_kw", power_kva.real),
-            ("max_export_kw", -power_kva.real),
-        ):
-            if getattr(self, key) is not None:
-                excess = np.maximum(excess, used - self.series(window, key, "power"))
-        return excess if self.pf_min is None else np.maximum(excess, excess_kvar(power_kva, self.pf_min))
+    def running_co2_kg(self, power_kva: ComplexArray, window: Window) -> RealArray:
+        return self.series(window, "co2_kg_per_kwh", "emissions") * power_kva.real.clip(0) * window.step_hours
+
+    def settle_block(self, block: pyo.Block) -> None:
+        super().settle_block(block)
+        # Unless the objective prices it, the export is only bounded from below.
+        for t, export_kw in (block.component("export_kw") or {}).items():
+            export_kw.set_value(max(-pyo.value(block.p_kw[t]), 0.0), skip_validation=True)
+
+    def excess_by_key(self, power_kva: ComplexArray, window: Window) -> dict[str, RealArray]:
+        used = {"max_import_kw": power_kva.real, "max_export_kw": -power_kva.real, "kva": np.abs(power_kva)}
+        given = [key for key in used if getattr(self, key) is not None]
+        excess = {key: used[key] - self.series(window, key, "power") for key in given}
+        excess |= super().excess_by_key(power_kva, window)
+        if self.pf_min is not None:
+            excess["pf_min"] = excess_kvar(power_kva, self.pf_min)
+        return excess
+
+    def limit_title(self, key: str) -> str:
+        """As the report shows one of its limits."""
+        return _LIMIT_TITLES[key].format(shown(getattr(self, key), unit_of(key)))
 
 
 def _add_export(block: pyo.Block, window: Window, dearer: list[int]) -> None:

@@ -2,20 +2,30 @@
 
 from typing import Literal
 
+from pydantic import Field
+
 from ..parameters import NonNegative, Parameters, Positive
 
 
 class Machine(Parameters):
     """Impedances are in per unit of the generator's `kva` and of its bus's nominal voltage."""
 
-    model: Literal["sequence", "positive_sequence"] = "sequence"  # the second has z1 on each phase, uncoupled
-    x1_pu: Positive = 1.1  # the direct-axis synchronous reactance
-    x2_pu: Positive = 0.2  # the mean of the subtransient reactances
-    x0_pu: Positive | None = None  # defaults to a quarter of x2_pu
-    r_pu: NonNegative = 0.0  # of the stator, in every sequence
-    grounded: bool = True
-    neutral_r_pu: NonNegative = 0.0
-    neutral_x_pu: NonNegative = 0.0
+    model: Literal["sequence", "positive_sequence"] = Field(
+        default="sequence", description='"positive_sequence" has z1 on each phase, uncoupled.'
+    )
+    x1_pu: Positive = Field(default=1.1, description="The direct-axis synchronous reactance, in per unit.")
+    x2_pu: Positive = Field(default=0.2, description="The mean of the subtransient reactances, in per unit.")
+    x0_pu: Positive | None = Field(
+        default=None, description="The zero-sequence reactance, in per unit; by default a quarter of x2_pu."
+    )
+    r_pu: NonNegative = Field(default=0.0, description="The stator's resistance in every sequence, in per unit.")
+    grounded: bool = Field(default=True, description="Whether its star point is grounded.")
+    neutral_r_pu: NonNegative = Field(
+        default=0.0, description="The resistance from the star point to ground, in per unit."
+    )
+    neutral_x_pu: NonNegative = Field(
+        default=0.0, description="The reactance from the star point to ground, in per unit."
+    )
 
     def check(self) -> None:
         if not self.grounded and (self.neutral_r_pu or self.neutral_x_pu):

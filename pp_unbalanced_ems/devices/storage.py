@@ -1,6 +1,6 @@
 """A battery behind a four-quadrant inverter."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -10,12 +10,15 @@ from pydantic import Field
 from ..feeder.arrays import ComplexArray, RealArray
 from ..parameters import NonNegative, Positive, PositiveShare, Share
 from .base import State
-from .responsive import Responsive, Room, Values
+from .nameplate import Battery, Nameplate, Room, Values, stock_of
+from .realised import Realised, Violation
+from .responsive import Responsive
 from .rules import PowerFactor, add_kva_limit, add_power_factor_limit, add_rate, start_at, tighten
 from .templated import Templated
 from .window import Steps, Window
 
 _STEERING = 2.0  # a kWh missing at a window's end costs this many of the dearest
+_SLACK = 1e-5  # of its capacity
 _LAST_RESORT = 20.0  # times that, where the price stands in for the constraint
 
 
@@ -40,26 +43,41 @@ class _Numbers(NamedTuple):
 
 
 class Storage(Responsive, Templated):
-    """p = discharge - charge - idle_kw. Its state is `energy_kwh`."""
+    """A battery behind a four-quadrant inverter.
+
+    p = discharge - charge - idle_kw. Its state is `energy_kwh`."""
 
     kind: ClassVar[str] = "storage"
     required: ClassVar[tuple[str, ...]] = ("kva", "kwh")
-    virtual_inertia: ClassVar[bool] = True
 
-    kwh: Positive | None = None
-    charge_kw: NonNegative | None = None  # both default to kva
-    discharge_kw: NonNegative | None = None
-    soc_initial: Share = 0.5
-    soc_min: Share = 0.0
-    soc_max: Share = 1.0
-    soc_final: Share | None = None  # at least this at the end; defaults to soc_initial
-    charge_efficiency: PositiveShare = 1.0
-    discharge_efficiency: PositiveShare = 1.0
-    self_discharge_per_hour: Annotated[NonNegative, Field(lt=1)] = 0.0
-    idle_kw: NonNegative = 0.0  # drawn all the time
-    wear_cost_per_kwh: NonNegative = 0.0  # discharged
-    pf_min: PositiveShare | None = None
-    response_s: Positive = 0.5
+    kwh: Positive | None = Field(
+        default=None, description="Its capacity, in kWh. Required unless the network gives it."
+    )
+    charge_kw: NonNegative | None = Field(
+        default=None, description="The most that it charges with, in kW; by default kva."
+    )
+    discharge_kw: NonNegative | None = Field(
+        default=None, description="The most that it discharges with, in kW; by default kva."
+    )
+    soc_initial: Share = Field(default=0.5, description="Its charge at the study's start, as a share of kwh.")
+    soc_min: Share = Field(default=0.0, description="The least charge, as a share of kwh.")
+    soc_max: Share = Field(default=1.0, description="The most charge, as a share of kwh.")
+    soc_final: Share | None = Field(
+        default=None, description="The least charge at the study's end, as a share of kwh; by default soc_initial."
+    )
+    charge_efficiency: PositiveShare = Field(default=1.0, description="The share of the energy drawn that is stored.")
+    discharge_efficiency: PositiveShare = Field(
+        default=1.0, description="The share of the energy taken from store that is delivered."
+    )
+    self_discharge_per_hour: Annotated[NonNegative, Field(lt=1)] = Field(
+        default=0.0, description="The share of its energy that it loses in an hour."
+    )
+    idle_kw: NonNegative = Field(default=0.0, description="A power that it draws all the time, in kW.")
+    wear_cost_per_kwh: NonNegative = Field(default=0.0, description="The cost of each kWh discharged.")
+    pf_min: PositiveShare | None = Field(default=None, description="The lowest power factor, leading or lagging.")
+    response_s: Positive = Field(
+        default=0.5, description="The seconds in which it gives all its room after a loss of the grid."
+    )
 
     def check(self) -> None:
         if self.soc_min > self.soc_max:
@@ -86,6 +104,23 @@ class Storage(Responsive, Templated):
         charge, discharge = (np.inf if kw is None else kw for kw in (self.charge_kw, self.discharge_kw))
         return max(min(charge, self.kva - self.idle_kw), 0.0), min(discharge, self.kva + self.idle_kw)
 
+    @property
+    def nameplate(self) -> Nameplate:
+        battery = Battery(
+            *self.most_kw, self.idle_kw, self.charge_efficiency, self.discharge_efficiency, self.soc_min, self.soc_max
+        )
+        return Nameplate(
+            kva=self.kva,
+            kwh=self.kwh,
+            soc_initial=self.soc_initial,
+            stock=stock_of(type(self), "storage"),
+            battery=battery,
+            response=self.response(virtual_inertia=True),
+        )
+
+    def initial_kwh(self, state: State) -> float:
+        return state.get("energy_kwh", self.soc_initial * self.capacity_kwh)
+
     def retained(self, window: Window) -> float:
         """The share of its energy that is left after one period."""
         share = 1 - self.self_discharge_per_hour * window.step_hours
@@ -96,7 +131,7 @@ class Storage(Responsive, Templated):
     def window_numbers(self, window: Window, state: State) -> _Numbers:
         assert self.kva is not None
         capacity_kwh = self.capacity_kwh
-        initial_kwh = state.get("energy_kwh", self.soc_initial * capacity_kwh)
+        initial_kwh = self.initial_kwh(state)
         reserve_kwh = self.soc_min * capacity_kwh
         below_reserve = initial_kwh < reserve_kwh - 1e-6 * capacity_kwh
         most_charge_kw, most_discharge_kw = self.most_kw
@@ -155,7 +190,7 @@ class Storage(Responsive, Templated):
             edge_soc = self.soc_max
             stopped_kw = discharge_kw
             kw_per_kwh = 1 / self.charge_efficiency
-        initial_kwh = state.get("energy_kwh", self.soc_initial * self.capacity_kwh)
+        initial_kwh = self.initial_kwh(state)
         spare_kwh = [direction * (kwh - edge_soc * self.capacity_kwh) for kwh in ends_kwh]
         if end_kwh.dtype != object:
             spare_kwh = [kwh.clip(0) for kwh in spare_kwh]
@@ -175,6 +210,57 @@ class Storage(Responsive, Templated):
 
     def uncontrolled_kva(self, window: Window) -> ComplexArray:
         return np.full(window.length, -self.idle_kw, dtype=complex)
+
+    def power_range_kw(self, window: Window) -> tuple[float, float]:
+        most_charge_kw, most_discharge_kw = self.most_kw
+        return -most_charge_kw - self.idle_kw, most_discharge_kw - self.idle_kw
+
+    def delivered_kva(
+        self, setpoint_kva: ComplexArray, expected_kw: RealArray | None, actual: Window, state: State
+    ) -> ComplexArray:
+        """It stops when it is empty or full."""
+        kwh = self.initial_kwh(state)
+        delivered_kva = setpoint_kva.copy()
+        for t, kw in enumerate(setpoint_kva.real.tolist()):
+            after_kwh, beyond_kwh = self._after_period(kwh, kw, actual)
+            if abs(beyond_kwh) > _SLACK * self.capacity_kwh:
+                efficiency = self.discharge_efficiency if beyond_kwh < 0 else 1 / self.charge_efficiency
+                delivered_kva[t] += beyond_kwh * efficiency / actual.step_hours
+                after_kwh -= beyond_kwh
+            kwh = after_kwh
+        return delivered_kva
+
+    def realise(self, power_kva: ComplexArray, actual: Window, state: State, planned: State) -> Realised:
+        """As a former, or by its box, it may have been asked for more than it had."""
+        slack_kwh = _SLACK * self.capacity_kwh
+        kwh = self.initial_kwh(state)
+        energy_kwh = []
+        violations = []
+        for period, kw in enumerate(power_kva.real.tolist(), actual.start):
+            kwh, beyond_kwh = self._after_period(kwh, kw, actual)
+            if abs(beyond_kwh) > slack_kwh:
+                violations.append(Violation(period, "energy", self.title, abs(beyond_kwh), "kWh"))
+            kwh = min(max(kwh, 0.0), self.capacity_kwh)
+            energy_kwh.append(kwh)
+        if not actual.periods_after and self.final_kwh - kwh > slack_kwh:
+            violations.append(Violation(period, "soc_final", self.title, self.final_kwh - kwh, "kWh"))
+        return Realised({"energy_kwh": kwh}, {"energy_kwh": np.array(energy_kwh)}, violations)
+
+    def _after_period(self, kwh: float, p_kw: float, window: Window) -> tuple[float, float]:
+        """Its energy, and how far that has gone above (or below, if negative) its range."""
+        kept_kwh = kwh * self.retained(window)
+        given_kw = p_kw + self.idle_kw
+        taken_kw = given_kw / self.discharge_efficiency if given_kw > 0 else given_kw * self.charge_efficiency
+        after_kwh = kept_kwh - taken_kw * window.step_hours
+        least_kwh = min(self.soc_min * self.capacity_kwh, kept_kwh)
+        most_kwh = max(self.soc_max * self.capacity_kwh, kwh)
+        return after_kwh, after_kwh - min(max(after_kwh, least_kwh), most_kwh)
+
+    def measured_state(self, state: State, values: Mapping[str, Any]) -> State:
+        corrected = super().measured_state({**state, "energy_kwh": self.initial_kwh(state)}, values)
+        if not 0 <= values.get("energy_kwh", 0) <= self.capacity_kwh:
+            raise self.refuse(f"energy_kwh must be from 0 to {self.capacity_kwh:g}.")
+        return corrected
 
 
 def _needed_kwh(storage: Storage, window: Window) -> float:

@@ -1,12 +1,11 @@
 """Devices whose rules are written over their numbers, so that alike ones can share one compiled block."""
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import pyomo.core as pyo
 
-from .base import Device, State
+from .base import Device, State, describes_rules
 from .window import Steps, Window
 
 
@@ -33,8 +32,7 @@ class Templated(Device):
     @property
     def fits_template(self) -> bool:
         """Whether `add_rules` and `carried_variables` are all there is to its block and its state."""
-        curves = (self.cost_curve, self.reactive_cost_curve, self.co2_curve)
-        return _keeps_its_rules(type(self)) and all(curve is None for curve in curves)
+        return describes_rules(type(self), "add_rules") and not self.curves
 
     def build(self, block: pyo.Block, window: Window, state: State) -> None:
         self.add_rules(block, self.window_numbers(window, state), window.steps)
@@ -43,8 +41,6 @@ class Templated(Device):
         return {name: float(block.component(name)[periods - 1].value) for name in self.carried_variables}
 
 
-@cache
-def _keeps_its_rules(kind: type) -> bool:
-    """False for a subclass that builds or carries something else than the class that wrote the rules."""
-    author = next(base for base in kind.__mro__ if "add_rules" in vars(base))
-    return all(getattr(kind, method) is getattr(author, method) for method in ("build", "state_after"))
+def stampable(device: Device) -> Templated | None:
+    """The device, if it can share a template."""
+    return device if isinstance(device, Templated) and device.fits_template else None

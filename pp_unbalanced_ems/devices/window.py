@@ -6,7 +6,8 @@ import numpy as np
 
 from ..errors import InputError
 from ..feeder.arrays import RealArray
-from ..profiles.table import Measure, Profiles
+from ..profiles.plausible import Measure
+from ..profiles.table import Profiles
 
 
 @dataclass(frozen=True)

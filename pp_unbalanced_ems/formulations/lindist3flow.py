@@ -10,8 +10,8 @@ from ..feeder.arrays import RealArray
 from ..feeder.network import Feeder
 from ..feeder.powerflow import OperatingPoints
 from .base import Physics, Problem
-from .linear.network import LinearFormulation
 from .linear.period import About, NoLoad
+from .linear.physics import LinearFormulation
 
 _OPEN_PU = 1e-6
 

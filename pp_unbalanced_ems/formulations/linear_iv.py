@@ -8,8 +8,8 @@ from pydantic import Field
 from ..feeder.powerflow import OperatingPoints
 from ..parameters import Count, Positive
 from .base import Problem
-from .linear.network import LinearFormulation
 from .linear.period import About, NoLoad
+from .linear.physics import LinearFormulation
 from .linear.planes import NormFit
 
 _AIM_PU = 1e-3

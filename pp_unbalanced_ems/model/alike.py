@@ -9,31 +9,30 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
-from ..devices.base import State
+from ..devices.base import Device, State
 from ..devices.placement import Placed
-from ..devices.templated import Templated
+from ..devices.templated import stampable
 from ..devices.window import Window
 from ..feeder.arrays import ComplexArray, RealArray
 from ..formulations.base import OverTime
 from ..solvers.stamps import Stamp, StampedVariables
-from .case import Case
 from .deferred import DeferredBlocks, DeferredTotal
 from .plan import AssetPlan
+from .system import CarriedState, System
 from .templates import Kind, Numbers, parameters_of, structure_of, template_of
 
 _FEWEST_ALIKE = 3  # a template takes as long to build as about two blocks
 _POWERS = ("p_kw", "q_kvar")
 
 
-def alike_devices(case: Case, window: Window, states: Mapping[str, State]) -> dict[Kind, dict[str, Numbers]]:
+def alike_devices(system: System, window: Window, state: CarriedState) -> dict[Kind, dict[str, Numbers]]:
     """The numbers of the devices that are worth stamping, by kind and name."""
-    formers = {island.former for island in case.islanding.islands}
     steps = window.steps
     kinds: dict[Kind, dict[str, Numbers]] = defaultdict(dict)
-    for placed in case.placed:
-        device = placed.device
-        if isinstance(device, Templated) and device.fits_template and not placed.tied and device.name not in formers:
-            numbers = Numbers(device.window_numbers(window, states.get(device.name, {})), device.box(window))
+    for placed in system.placed:
+        device = stampable(placed.device)
+        if device is not None and not placed.tied and placed.source is None:
+            numbers = Numbers(device.window_numbers(window, state.of(device.name)), device.box(window))
             free_phases = len(placed.pairs) if device.phase_power == "free" else 0
             kinds[Kind(device.add_rules, structure_of(numbers), steps, free_phases)][device.name] = numbers
     fewest = 1 if window.periods_after else _FEWEST_ALIKE  # the windows to come use the template again
@@ -90,14 +89,11 @@ class StampedDevices:
         stamp, copy = self._waiting[name]
         return stamp.values[stamp.template.positions[variable], copy]
 
-    def set_values(self, name: str, variable: str, values: RealArray) -> None:
-        """From the first period on."""
-        if name not in self._waiting:
-            for t, value in enumerate(values.tolist()):
-                self._blocks[name].component(variable)[t].set_value(value, skip_validation=True)
-            return
-        stamp, copy = self._waiting[name]
-        stamp.values[stamp.template.positions[variable][: len(values)], copy] = values
+    def state_after(self, device: Device, periods: int) -> State:
+        """Of one without a block."""
+        templated = stampable(device)
+        assert templated is not None
+        return {key: float(self.values(device.name, key)[periods - 1]) for key in templated.carried_variables}
 
     def plans(self, power_kva: Mapping[str, ComplexArray], periods: int) -> dict[str, AssetPlan]:
         """Of the devices without a block, over the first `periods`."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 
 from ..devices.base import Asset, Box, State
@@ -9,15 +10,34 @@ from ..devices.grid import Grid
 from ..devices.placement import Placed
 from ..devices.rules import tighten
 from ..devices.window import Window
-from ..feeder.arrays import ComplexArray
+from ..feeder.arrays import ComplexArray, RealArray
 from ..feeder.quantities import Power
 from ..formulations.base import OverTime, Physics
-from .case import Case
+from .plan import AssetPlan
 from .quantities import KVAR, KW, on_demand
+from .system import System
+
+Powers = list[tuple[OverTime, ...]]  # the P and Q of each injection
 
 
-def add_powers(block: pyo.Block, placed: Placed, window: Window, start_kva: ComplexArray) -> list[tuple[OverTime, ...]]:
-    """Give a device its power variables, and return the P and Q of each of its injections."""
+def add_powers(block: pyo.Block, placed: Placed, window: Window, start_kva: ComplexArray) -> Powers:
+    """Give a device its power variables. Its injections are zero while a voltage source stands in for it."""
+    powers = _add_setpoints(block, placed, window, start_kva)
+    is_source = placed.is_source(window)
+    if not is_source.any():
+        return powers
+    periods = np.flatnonzero(is_source).tolist()
+    nothing = block.no_injection = pyo.Var(range(len(powers)), range(2), periods, bounds=(0, 0), initialize=0)
+    return [
+        tuple(
+            [nothing[k, part, t] if is_source[t] else variable for t, variable in enumerate(over_time)]
+            for part, over_time in enumerate(pair)
+        )
+        for k, pair in enumerate(powers)
+    ]
+
+
+def _add_setpoints(block: pyo.Block, placed: Placed, window: Window, start_kva: ComplexArray) -> Powers:
     free = placed.device.phase_power == "free"
     add_power_variables(block, window.periods, len(placed.pairs), free)
     for t, kva in enumerate(start_kva.tolist()):
@@ -45,12 +65,12 @@ def add_power_variables(block: pyo.Block, periods: range, phases: int, free: boo
     block.total_q = pyo.Constraint(periods, rule=lambda b, t: b.q_kvar[t] == sum(q[k, t] for k in b.phases))
 
 
-def add_exchange(block: pyo.Block, grid: Grid, case: Case, physics: Physics, window: Window) -> None:
+def add_exchange(block: pyo.Block, grid: Grid, system: System, physics: Physics, window: Window) -> None:
     """A grid's powers are the network's."""
-    conductors = case.conductors_of(grid)
+    conductors = system.conductors_of(grid)
     block.p_kw = on_demand(physics, window.periods, lambda: Power(conductors, -KW))
     block.q_kvar = on_demand(physics, window.periods, lambda: Power(conductors, -KVAR))
-    block.reach_kw = case.reach_kw
+    block.reach_kw = system.reach_kw
 
 
 def add_totals(block: pyo.Block, periods: range) -> None:
@@ -64,28 +84,38 @@ def build_asset(block: pyo.Block, asset: Asset, window: Window, state: State) ->
     add_totals(block, window.periods)
     asset.build(block, window, state)
     add_box(block, asset.box(window))
-    curves = (
-        ("cost_curve", block.cost, block.p_kw),
-        ("reactive_cost_curve", block.cost, block.q_kvar),
-        ("co2_curve", block.co2_kg, block.p_kw),
-    )
-    for key, total, power in curves:
-        if (curve := getattr(asset, key)) is not None:
-            block.add_component(key, pyo.Block())
-            for t, per_hour in enumerate(
-                curve.add_to(block.component(key), power, window.periods, block.component("on"))
-            ):
-                total[t] += window.step_hours * per_hour
+    for key, curve in asset.curves.items():
+        total = block.co2_kg if key == "co2_curve" else block.cost
+        power = block.q_kvar if key == "reactive_cost_curve" else block.p_kw
+        block.add_component(key, pyo.Block())
+        for t, per_hour in enumerate(curve.add_to(block.component(key), power, window.periods, block.component("on"))):
+            total[t] += window.step_hours * per_hour
 
 
-def settle_curves(block: pyo.Block, asset: Asset) -> None:
-    """Make a solved block's cost and CO2 those of its powers, whatever the objective was."""
-    for key in ("cost_curve", "reactive_cost_curve", "co2_curve"):
-        if (curve := getattr(asset, key)) is not None:
-            curve.fill_in_order(block.component(key))
-    if isinstance(asset, Grid) and block.component("export_kw") is not None:
-        for t, export_kw in block.export_kw.items():  # only bounded from below, unless the objective prices it
-            export_kw.set_value(max(-pyo.value(block.p_kw[t]), 0.0), skip_validation=True)
+def block_plan(block: pyo.Block, window: Window, power_kva: ComplexArray) -> AssetPlan:
+    """A solved block over as many periods as `power_kva` has."""
+
+    def over_time(component: Any) -> RealArray:
+        return np.array([pyo.value(component[t], exception=False) for t in range(power_kva.shape[1])], dtype=float)
+
+    series = {
+        variable.local_name: over_time(variable)
+        for variable in block.component_objects(pyo.Var, descend_into=False)
+        if variable.local_name not in ("p_kw", "q_kvar") and list(variable) == list(window.periods)
+    }
+    return AssetPlan(power_kva, over_time(block.cost), over_time(block.co2_kg), series)
+
+
+def copy_values(source: pyo.Block, target: pyo.Block) -> list[Any]:
+    """The values of a block's variables onto their namesakes, which are returned."""
+    copied = []
+    for variable in source.component_objects(pyo.Var):
+        twin = target.find_component(variable.getname(fully_qualified=True, relative_to=source))
+        for index, entry in variable.items():
+            if twin is not None and index in twin:
+                twin[index].set_value(entry.value, skip_validation=True)
+                copied.append(twin[index])
+    return copied
 
 
 def add_box(block: pyo.Block, box: Box) -> None:

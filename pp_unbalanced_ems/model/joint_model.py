@@ -16,8 +16,9 @@ from ..feeder.limits import Limit
 from ..feeder.quantities import Quantity
 from ..formulations.base import Physics, Problem, Solution
 from ..solvers.options import Solver
-from .case import Carry, Case
+from .case import Case
 from .machines import physics_of
+from .system import CarriedState
 from .window_model import WindowModel
 
 Choices = dict[str, list[float]]  # the values of the shared decisions, by name
@@ -47,23 +48,23 @@ class JointModel:
     """`objectives` are the scenarios' own; the caller gives `model` the one that weighs them."""
 
     def __init__(
-        self, cases: Sequence[Case], start: int, length: int, carries: Sequence[Carry], shared: Sequence[str]
+        self, cases: Sequence[Case], start: int, length: int, states: Sequence[CarriedState], shared: Sequence[str]
     ) -> None:
         self._case = cases[0]
         model = self.model = pyo.ConcreteModel(name="scenarios")
         self.scenarios = [
-            WindowModel(case, case.window(start, length), carry, attach=_Later)
-            for case, carry in zip(cases, carries, strict=True)
+            WindowModel(case, case.window(start, length), state, attach=_Later)
+            for case, state in zip(cases, states, strict=True)
         ]
         self.objectives = []
         for k, scenario in enumerate(self.scenarios):
-            self.objectives.append(_take_objective(scenario.model))
+            self.objectives.append(take_objective(scenario.model))
             model.add_component(f"scenario_{k}", scenario.model)
 
         model.network = pyo.Block()
         problem = _end_to_end([scenario.problem for scenario in self.scenarios])
         waiting = [scenario.physics for scenario in self.scenarios if isinstance(scenario.physics, _Later)]
-        connected = {k: _join([own.connected[k] for own in waiting], "machines") for k in waiting[0].connected}
+        connected = {k: _join([later.connected[k] for later in waiting], "machines") for k in waiting[0].connected}
         self._physics = physics_of(model.network, self._case, problem, connected)
         distinct: dict[Any, Quantity] = {}
         for k, later in enumerate(waiting):
@@ -74,27 +75,32 @@ class JointModel:
         self._shared: dict[str, list[Any]] = {}
         model.shared = pyo.ConstraintList()
         for scenario in self.scenarios:
-            for name, own in shared_decisions(scenario.model, shared).items():
-                first = self._shared.setdefault(name, own)
-                if len(first) != len(own):
+            for name, decisions in shared_decisions(scenario.model, shared).items():
+                first = self._shared.setdefault(name, decisions)
+                if len(first) != len(decisions):
                     raise InputError(f'stochastic, shared: "{name}" differs in size between the scenarios.')
-                for one, other in zip(first, own, strict=True) if first is not own else ():
+                for one, other in zip(first, decisions, strict=True) if first is not decisions else ():
                     model.shared.add(one == other)
 
     def solve(self) -> tuple[Choices, Solution]:
-        solution = self._physics.solve(self.model, self._case.solver, None, 0)
-        return {name: [pyo.value(each) for each in own] for name, own in self._shared.items()}, solution
+        solution = self._physics.solve(self.model, self._case.method.solver, None, 0)
+        return {
+            name: [pyo.value(decision) for decision in decisions] for name, decisions in self._shared.items()
+        }, solution
 
 
 def shared_decisions(model: Any, named: Sequence[str]) -> dict[str, list[Any]]:
     """Every device's `on`, and those `named`: "device.variable", or a variable of the model itself."""
     decisions = {}
-    for name in [*(f"{own}.on" for own, block in model.device.items() if block.component("on") is not None), *named]:
+    for name in [
+        *(f"{device}.on" for device, block in model.device.items() if block.component("on") is not None),
+        *named,
+    ]:
         device, _, key = name.rpartition(".")
         if device and device not in model.device:
             raise InputError(f'stochastic, shared: there is no device "{device}".{suggest(device, model.device)}')
         block = model.device[device] if device else model
-        known = {own.local_name: own for own in block.component_objects(pyo.Var, descend_into=False)}
+        known = {variable.local_name: variable for variable in block.component_objects(pyo.Var, descend_into=False)}
         powers = ("p_kw", "q_kvar") if device else ()  # a grid's are the network's, and no variables
         known |= {power: block.component(power) for power in powers if block.component(power) is not None}
         if key not in known:
@@ -106,20 +112,20 @@ def shared_decisions(model: Any, named: Sequence[str]) -> dict[str, list[Any]]:
 
 def hold_choices(choices: Choices, named: Sequence[str], model: Any) -> None:
     """Make one scenario's own model keep the shared decisions."""
-    for name, own in shared_decisions(model, named).items():
+    for name, decisions in shared_decisions(model, named).items():
         values = choices[name]
         rows = {}
         slack = _SHARED_SLACK * max([1.0, *map(abs, values)])
-        for k, (each, value) in enumerate(zip(own, values, strict=True)):
-            if each.is_variable_type() and each.is_integer():
-                each.fix(round(value))
+        for k, (decision, value) in enumerate(zip(decisions, values, strict=True)):
+            if decision.is_variable_type() and decision.is_integer():
+                decision.fix(round(value))
             else:
-                rows[k] = (value - slack, each, value + slack)
+                rows[k] = (value - slack, decision, value + slack)
         if rows:
             model.add_component(f"shared {name}", pyo.Constraint(list(rows), rule=rows))
 
 
-def _take_objective(model: Any) -> Any:
+def take_objective(model: Any) -> Any:
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         raise InputError(f"The model needs one active objective, not {len(objectives)}. Add to model.objective.expr.")
@@ -155,8 +161,8 @@ def _join(parts: Sequence[Any], what: str) -> Any:
     if isinstance(first, Limit):
         return replace(first, bound=np.hstack([part.bound for part in parts])) if np.ndim(first.bound) else first
     if is_dataclass(first) and not isinstance(first, type):
-        own = {field.name: _join([getattr(part, field.name) for part in parts], what) for field in fields(first)}
-        return replace(first, **own)
+        joined = {field.name: _join([getattr(part, field.name) for part in parts], what) for field in fields(first)}
+        return replace(first, **joined)
     if isinstance(first, list | tuple) and len({len(part) for part in parts}) == 1:
         if any(isinstance(member, ComponentData) for part in parts for member in part):
             return [member for part in parts for member in part]

@@ -1,67 +1,42 @@
 """Joins the devices whose phases are tied by a law, such as synchronous machines, to a window's network."""
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import pyomo.core as pyo
 
-from ..devices.placement import Placed
 from ..devices.window import Window
-from ..feeder.arrays import BASE_KVA
-from ..feeder.ties import Tie, TiedFlow
 from ..formulations.base import Physics, Problem
 from ..formulations.tied import TiedPhysics
+from .case import Case
+from .system import System
 
-if TYPE_CHECKING:
-    from .case import Case
-
-
-def tied_flow(case: "Case") -> TiedFlow | None:
-    """None if no device has such a law."""
-    ties = []
-    formers = {island.former for island in case.islanding.islands}
-    for first, placed in _tied(case.placed):
-        device = placed.device
-        zero_kva, negative_kva = device.sequence_admittances_kva or (0, 0)
-        switched = bool(zero_kva or negative_kva) and (getattr(device, "committed", False) or device.name in formers)
-        ties.append(Tie(first, zero_kva / BASE_KVA, negative_kva / BASE_KVA, switched))
-    return TiedFlow(case.flow, ties) if ties else None
+Connections = dict[int, Any]  # by tie: whether it is connected, in each period
+Attach = Callable[[pyo.Block, Case, Problem, Connections], Physics]
 
 
-def attach_network(model: Any, case: "Case", problem: Problem, attach: Any = None) -> Physics:
-    """`attach` stands in for `physics_of`."""
-    tied = case.tied_flow
-    connected = {}
-    for k, (_, placed) in enumerate(_tied(case.placed)):
-        if tied is not None and k in tied.settings:
-            block = model.device[placed.device.name]
-            block.connected = pyo.Var(problem.periods, within=pyo.Binary, initialize=1)
-            connected[k] = list(block.connected.values())
-    return (attach or physics_of)(model.network, case, problem, connected)
-
-
-def physics_of(block: pyo.Block, case: "Case", problem: Problem, connected: dict[int, Any]) -> Physics:
+def physics_of(block: pyo.Block, case: Case, problem: Problem, connected: Connections) -> Physics:
     if case.tied_flow is None:
-        return case.formulation.attach(block, problem)
-    return TiedPhysics(case.formulation, block, problem, case.tied_flow, connected)
+        return case.method.formulation.attach(block, problem)
+    return TiedPhysics(case.method.formulation, block, problem, case.tied_flow, connected)
 
 
-def connect_machines(model: Any, case: "Case", window: Window) -> None:
-    """A machine is connected while it is on, except where an island's source stands in for it."""
-    for _, placed in _tied(case.placed):
-        block = model.device[placed.device.name]
+def add_connections(model: Any, system: System, window: Window) -> Connections:
+    connected = {}
+    for k, (_, placed) in enumerate(system.tied_devices()):
+        if system.tied_flow is not None and k in system.tied_flow.settings:
+            block = model.device[placed.name]
+            block.connected = pyo.Var(window.periods, within=pyo.Binary, initialize=1)
+            connected[k] = list(block.connected.values())
+    return connected
+
+
+def connect_machines(model: Any, system: System, window: Window) -> None:
+    """A machine is connected while it is on, except where a voltage source stands in for it."""
+    for _, placed in system.tied_devices():
+        block = model.device[placed.name]
         if block.component("connected") is not None:
-            forming = case.islanding.forming(placed.device.name, window.span)
-            on = block.component("on")
-            status = [0 if forming[t] else 1 if on is None else on[t] for t in window.periods]
-            rows = {t: block.connected[t] == status[t] for t in window.periods}
+            is_source = placed.is_source(window)
+            on = block.component("on") or [1] * window.length
+            rows = {t: block.connected[t] == (0 if is_source[t] else on[t]) for t in window.periods}
             block.connected_while_on = pyo.Constraint(window.periods, rule=rows)
-
-
-def _tied(devices: Sequence[Placed]) -> Iterator[tuple[int, Placed]]:
-    """Each with the number of its first injection."""
-    first = 0
-    for placed in devices:
-        if placed.tied:
-            yield first, placed
-        first += len(placed.injections)

@@ -14,6 +14,7 @@ class Marginals:
     multipliers: Multipliers | None  # only the quantities that have any; None if the formulation gives none
     injections: ComplexArray  # (injections, periods), per unit
     tied: bool  # the multipliers belong to the case's tied flow, which a plan must not hold: it is stored and sent
+    missing: str | None = None  # why there are no multipliers, if that is not the formulation
 
 
 def marginals_of(solution: Solution, periods: int) -> Marginals:
@@ -24,7 +25,8 @@ def marginals_of(solution: Solution, periods: int) -> Marginals:
         quantities = [multipliers.quantities[row] for row in rows.tolist()]
         weights = multipliers.weights[rows, :periods]
         linked = int((rows < multipliers.linked).sum())
-        if (points := multipliers.points) is not None:
+        points = multipliers.points
+        if points is not None:
             points = OperatingPoints(*(getattr(points, field.name)[:, :periods].copy() for field in fields(points)))
         multipliers = Multipliers(quantities, weights, linked, points=points)
     tied = solution.multipliers is not None and solution.multipliers.flow is not None

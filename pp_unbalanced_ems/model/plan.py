@@ -2,13 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ..devices.caps import Relaxed
 from ..feeder.arrays import ComplexArray, RealArray
 from .marginals import Marginals
-from .microgrids import Negotiation
+
+R = TypeVar("R")
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Plan:
     rounds: int
     faults: Sequence[str] = field(default_factory=tuple)  # the limits that even this, the best plan, breaks
     marginals: Sequence[Marginals] = field(default=(), kw_only=True)  # of each window
-    negotiations: Sequence[Negotiation] = field(default=(), kw_only=True)  # of each window, under ADMM
+    records: Sequence[Any] = field(default=(), kw_only=True)  # what strategies note of each window, as dataclasses
     # A formulation's own (conductors, periods) magnitudes and its losses, unless they follow from the voltages
     currents: RealArray | None = field(default=None, kw_only=True)
     losses_kw: RealArray | None = field(default=None, kw_only=True)
@@ -48,6 +50,22 @@ class Plan:
     def co2_kg(self) -> float:
         return float(sum(asset.co2_kg.sum() for asset in self.assets.values()))
 
+    def records_of(self, kind: type[R]) -> list[R]:
+        return [record for record in self.records if isinstance(record, kind)]
+
+    def last_period(self) -> "Plan":
+        """Its setpoints and settings alone."""
+        assets = {
+            name: AssetPlan(
+                asset.power_kva[:, -1:],
+                asset.cost[-1:],
+                asset.co2_kg[-1:],
+                {key: values[-1:] for key, values in asset.series.items()},
+            )
+            for name, asset in self.assets.items()
+        }
+        return Plan(assets, self.settings[:, -1:], self.voltages[:, -1:], self.converged, self.mip_gap, self.rounds)
+
 
 def join(plans: Sequence[Plan]) -> Plan:
     """One after the other."""
@@ -60,14 +78,14 @@ def join(plans: Sequence[Plan]) -> Plan:
         rounds=sum(plan.rounds for plan in plans),
         faults=[fault for plan in plans for fault in plan.faults],
         marginals=[window for plan in plans for window in plan.marginals],
-        negotiations=[window for plan in plans for window in plan.negotiations],
-        currents=_join_own([plan.currents for plan in plans]),
-        losses_kw=_join_own([plan.losses_kw for plan in plans]),
+        records=[record for plan in plans for record in plan.records],
+        currents=_join_if_all([plan.currents for plan in plans]),
+        losses_kw=_join_if_all([plan.losses_kw for plan in plans]),
         relaxed=[cap for plan in plans for cap in plan.relaxed],
     )
 
 
-def _join_own(parts: Sequence[RealArray | None]) -> RealArray | None:
+def _join_if_all(parts: Sequence[RealArray | None]) -> RealArray | None:
     given = [part for part in parts if part is not None]
     return np.hstack(given) if len(given) == len(parts) else None
 

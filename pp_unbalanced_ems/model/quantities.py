@@ -9,12 +9,13 @@ import pyomo.core as pyo
 
 from ..errors import InputError, suggest
 from ..feeder.arrays import BASE_KVA, GROUND, IntArray
+from ..feeder.network import Feeder
 from ..feeder.quantities import Magnitude, Power, Quantity
 from ..feeder.terminals import find_bus
 from ..feeder.voltages import between
 from ..formulations.base import Physics
-from .case import Case
 from .limits import find_branch
+from .system import System
 
 # weights of a `Power` that flows into its conductors
 KW = complex(BASE_KVA)
@@ -42,13 +43,36 @@ def across(pair: IntArray, nodes_number: IntArray) -> Magnitude:
     return Magnitude((first, second), (1.0, -1.0))
 
 
-def add_network_quantities(block: pyo.Block, case: Case, physics: Physics, periods: range) -> None:
-    feeder = case.feeder
-    names = case.feeder.nodes.phase
+def consumers(feeder: Feeder) -> dict[str, list[int]]:
+    """The branches of each load. Shunts and fixed generation are load branches too, but no loads."""
+    branches: dict[str, list[int]] = {}
+    for k, name in enumerate(feeder.loads.names):
+        if name.partition(".")[0] in ("load", "asymmetric_load", "motor"):
+            branches.setdefault(name, []).append(k)
+    return branches
+
+
+def first_terminal(feeder: Feeder, branch: int) -> IntArray:
+    """Its conductors at the end where its power is measured."""
+    return feeder.first_conductor[branch] + np.arange(
+        len(feeder.branches[branch].nodes) // feeder.branches[branch].terminals
+    )
+
+
+def substation_phases(feeder: Feeder) -> dict[str, IntArray]:
+    """The sources' conductors, by phase."""
+    conductors = feeder.conductors_of_kind("grid")
+    numbers = feeder.nodes.number[feeder.conductor_nodes[conductors]]
+    return {phase: conductors[numbers == k] for k, phase in enumerate("abc", 1) if (numbers == k).any()}
+
+
+def add_network_quantities(block: pyo.Block, system: System, physics: Physics, periods: range) -> None:
+    feeder = system.feeder
+    names = system.feeder.nodes.phase
     owner = "model.network"
 
     def voltage(bus: str, phase: str) -> Quantity:
-        nodes = {names[node]: node for node in find_bus(feeder, case.bus_named(str(bus)), owner).values()}
+        nodes = {names[node]: node for node in find_bus(feeder, system.network.bus_named(str(bus)), owner).values()}
         wanted = [str(phase)] if str(phase) in nodes else list(str(phase))
         if not 1 <= len(wanted) <= 2 or not set(wanted) <= set(nodes):
             raise InputError(f'{owner}: bus "{bus}" has no phase "{phase}".{suggest(str(phase), nodes)}')
@@ -63,8 +87,7 @@ def add_network_quantities(block: pyo.Block, case: Case, physics: Physics, perio
 
     def sending_end(branch: str, phase: str | None = None) -> IntArray:
         k = find_branch(feeder, branch, owner)
-        width = len(feeder.branches[k].nodes) // feeder.branches[k].terminals
-        return on_phase(feeder.first_conductor[k] + np.arange(width), phase, feeder.branches[k].name)
+        return on_phase(first_terminal(feeder, k), phase, feeder.branches[k].name)
 
     def current(branch: str, phase: str) -> Quantity:
         conductor = int(sending_end(branch, phase)[0])

@@ -3,6 +3,8 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -12,11 +14,17 @@ from pandapower.timeseries import DFData
 
 from ..devices.base import Device, State
 from ..errors import EmsWarning, InputError, some_of
+from ..model.case import Case
+from ..model.system import CarriedState, System
+from ..profiles.table import Profiles
 from ..simulators.pandapower import Pandapower
 from ..simulators.pandapower.series import split_profiles
 from ..simulators.pandapower.tables import numbers
-from ..strategies.rolling import Horizon
-from ..study.stepping import Step, solve_step
+from ..strategies.loop import Outcome, WindowLoop
+from ..strategies.planning import Means, Planned, Planner
+from ..strategies.windows import Horizon, Span, Windows
+from ..study.cases import method_of, planner_of, single_case
+from ..study.inputs import Inputs
 from ..study.study import Study
 from .run import require_net, warn_of_idle_columns
 from .stored import from_plain, to_plain
@@ -33,7 +41,8 @@ class EmsControl(Controller):
 
     runs_a_study = True  # so that the study does not report it as a controller that it ignores
     json_excludes: ClassVar[list[str]] = [*Controller.json_excludes, "_last"]
-    _last: Step | None = None
+    _last: Planned | None = None
+    peak_import_kw = 0.0  # so far in this run
 
     def __init__(
         self,
@@ -64,7 +73,7 @@ class EmsControl(Controller):
         self.states: dict[str, State] = {}  # of the devices, after that period
         self.first_soc_percent: pd.Series | None = None  # which each battery must have again at the end
         self.lost: list[str] = []  # classes of the user's own that a JSON file could not hold
-        self.periods = self._study(net)[1]._profiles.periods  # bad input is refused before the controller joins the net
+        self.periods = self._inputs(net)[1].profiles.periods  # bad input is refused before the controller joins the net
         warn_of_idle_columns(profiles, devices, keys)
         super().__init__(
             net, name=name, in_service=in_service, order=order, level=level, index=index, initial_run=False
@@ -100,33 +109,47 @@ class EmsControl(Controller):
         with warnings.catch_warnings():
             if self.period is not None:
                 warnings.simplefilter("ignore", EmsWarning)  # they would repeat at every step
-            simulator, study = self._study(net)
-            period = self._period(simulator, study)
-            if self.period is None or (period <= self.period and study._profiles.periods > 1):  # a new run
+            simulator, inputs = self._inputs(net)
+            period = self._period(simulator, inputs.profiles)
+            if self.period is None or (period <= self.period and inputs.profiles.periods > 1):  # a new run
                 self.states = {}
+                self.peak_import_kw = 0.0
                 self._last = None
                 self.first_soc_percent = net.storage.soc_percent.copy()
                 if self.period is not None:
-                    simulator, study = self._study(net)
+                    simulator, inputs = self._inputs(net)
+            case = single_case(inputs, method_of(inputs, allow_violations=self.allow_violations))
             states = {**self.states, **self._stored_energy(net, simulator)}
-            step = solve_step(study, period, states, self._last, self.allow_violations)
-        for fault in step.faults:
+            state = replace(case.initial_state, devices=states, peak_import_kw=self.peak_import_kw)
+            windows = replace(Windows.of(case.profiles, inputs.settings.horizon, replans=True), control=1)
+            loop = WindowLoop(windows, case.profiles, [state], period)
+            (plan,) = loop.advance(partial(self._plan, planner_of(inputs), case)).plans
+        for fault in plan.faults:
             warnings.warn(f"EmsControl at step {self.time}: {fault}", EmsWarning, stacklevel=2)
-        simulator.apply_step(net, step.schedule, period)
-        self._last = step
+        simulator.apply_step(net, case.schedule(plan, period), period)
         self.period = period
         self.applied = True
 
     def finalize_step(self, net: Any, time: Any) -> None:
         if not self.applied or self._last is None:
             return
-        self.states = dict(self._last.states)
+        self.states = dict(self._last.state.devices)
+        self.peak_import_kw = self._last.state.peak_import_kw
         self.applied = False
         for index, most_mwh in net.storage.max_e_mwh.items():
-            if (energy_kwh := self.states.get(f"storage.{index}", {}).get("energy_kwh")) is not None:
+            energy_kwh = self._last.state.of(f"storage.{index}").get("energy_kwh")
+            if energy_kwh is not None:
                 net.storage.loc[index, "soc_percent"] = np.clip(energy_kwh / (10 * most_mwh), 0, 100)
 
-    def _study(self, net: Any) -> tuple[Pandapower, Study]:
+    def _plan(self, planner: Planner, case: Case, span: Span, states: Sequence[CarriedState]) -> Outcome:
+        """The net is read anew at each step, so the last solution is a start only if it still fits."""
+        earlier = None if self._last is None else self._last.model
+        if earlier is not None and (earlier.window.start >= span.start or _shape(earlier.case) != _shape(case)):
+            earlier = None
+        self._last = planner(case, span, states[0], earlier, Means())
+        return self._last.outcome
+
+    def _inputs(self, net: Any) -> tuple[Pandapower, Inputs]:
         """The study of all periods, with the batteries as the run found them."""
         if self.lost:
             raise InputError(f"EmsControl: a JSON file cannot hold its {some_of(self.lost)}. Create it again.")
@@ -137,11 +160,10 @@ class EmsControl(Controller):
             draft.storage = net.storage.assign(soc_percent=first)
         simulator = Pandapower(draft, by_element)
         study = Study(simulator, named, horizon=Horizon(window_hours=self.window_hours), **self.keys)
-        return simulator, study.add(*self.devices)
+        return simulator, study.add(*self.devices)._inputs
 
-    def _period(self, simulator: Pandapower, study: Study) -> int:
+    def _period(self, simulator: Pandapower, profiles: Profiles) -> int:
         """A time step is a label of the elements' profiles, a time of the study, or the number of a period."""
-        profiles = study._profiles
         steps = simulator.reading.values.steps
         if self.time is None or (profiles.periods == 1 and steps is None):
             return 0
@@ -158,3 +180,9 @@ class EmsControl(Controller):
             for name, (table, row) in simulator.reading.units.rows.items()
             if table == "storage" and np.isfinite(energy_kwh[row])
         }
+
+
+def _shape(system: System) -> tuple[object, ...]:
+    devices = [(placed.name, placed.pairs.tobytes()) for placed in system.placed]
+    branches = [branch.name for branch in system.feeder.branches]
+    return devices, branches, system.feeder.loads.names, len(system.limits), system.feeder.live.tobytes()

@@ -78,8 +78,6 @@ class Profiles:
         column = self.columns[find_column(value, self.columns, owner)]
         if column.fault:
             raise InputError(f"{owner}: {column.fault}")
-        if measure == "share" and owner.endswith("scale"):  # a factor on a nominal value may well be 3
-            measure = "scale"
         try:
             return column.measured(measure)
         except InputError as error:

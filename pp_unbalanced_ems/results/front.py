@@ -3,22 +3,27 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from ..errors import InputError
 from ..feeder.arrays import RealArray
+from ..parameters import is_whole
 from . import report
 from .folder import write_run
+from .result import Result
+
+if TYPE_CHECKING:
+    from .report.plots import Plots
 
 
 class Front:
     """`table` has point, a column for each of the `objectives`, knee and status. `results[point]` is its result."""
 
     def __init__(
-        self, objectives: Sequence[str], values: RealArray, results: Sequence[Any], knee: int, seconds: float
+        self, objectives: Sequence[str], values: RealArray, results: Sequence[Result | Any], knee: int, seconds: float
     ) -> None:
         self.objectives = tuple(objectives)
         self.results = list(results)
@@ -33,12 +38,12 @@ class Front:
         return f"<Front of {' against '.join(self.objectives)}: {len(self.results)} points, knee at {self._knee}>"
 
     @property
-    def knee(self) -> Any:
+    def knee(self) -> Result | Any:
         """The result at the knee."""
         return self.results[self._knee]
 
     @property
-    def plot(self) -> Any:
+    def plot(self) -> "Plots":
         """`plot.front()` is the front as a Plotly figure."""
         return report.front_plots(self)
 
@@ -46,7 +51,7 @@ class Front:
         """Write the run folder of one point, by default the knee, with front.csv."""
         point = self._knee if point is None else point
         count = len(self.results)
-        if isinstance(point, bool) or not isinstance(point, int | np.integer) or not 0 <= point < count:
+        if not is_whole(point) or not 0 <= point < count:
             raise InputError(f"point must be a whole number from 0 to {count - 1}, not {point!r}.")
         result = self.results[point]
         front = {"objectives": list(self.objectives), "points": count, "knee": self._knee, "point": int(point)}

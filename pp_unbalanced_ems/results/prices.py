@@ -23,10 +23,11 @@ _SOURCE_KINDS = ("grid", "former")
 def why_no_prices(case: Case, plan: Plan) -> str | None:
     if plan.faults:
         return "A schedule that breaks its limits has no prices: they would be the penalties for breaking them."
-    if plan.negotiations and any(window.multipliers is None for window in plan.marginals):
-        return "This ADMM result has prices only at the points of coupling, in result.microgrids."
+    for window in plan.marginals:
+        if window.missing:
+            return window.missing
     if not plan.marginals or any(window.multipliers is None for window in plan.marginals):
-        return f'This "{case.formulation.kind}" result has no nodal prices. Solve the study with "sequential".'
+        return f'This "{case.method.formulation.kind}" result has no nodal prices. Solve the study with "sequential".'
     return None
 
 
@@ -44,7 +45,7 @@ def price_table(case: Case, plan: Plan, schedule: Schedule) -> LongTable:
         sensitivity = Sensitivity(split.flow, points, 0)
         rows = np.arange(split.quantities.count)
         sums = (split.padded(weights), split.supply_weights(weights), *split.source_powers())
-        adjoints = np.column_stack([sensitivity.adjoint(split.quantities, rows, own) for own in sums])
+        adjoints = np.column_stack([sensitivity.adjoint(split.quantities, rows, weighted) for weighted in sums])
         whole, supply, *by_source = (across @ adjoints[:nodes] / (across @ points.voltages[:nodes])).T
         shares = np.abs(np.real(by_source))  # of each source in serving the load
         energy = split.source_prices(weights) @ shares / shares.sum(axis=0)
@@ -52,13 +53,15 @@ def price_table(case: Case, plan: Plan, schedule: Schedule) -> LongTable:
         prices[1, :, t] = supply - energy
         prices[2, :, t] = whole - supply
     prices /= BASE_KVA * case.profiles.step_hours
-    if case.balanced:  # a limit's multiplier falls on any of three equal phases, so only their mean is a price
+    if case.network.balanced:  # a limit's multiplier falls on any of three equal phases, so only their mean is a price
         prices = prices.reshape(len(_PARTS), -1, 3, plan.periods).mean(axis=2).repeat(3, axis=1)
     values = {}
     for power, unit, parts in (("p", "kwh", prices.real + 0.0), ("q", "kvarh", 0.0 - prices.imag)):
         values[f"{power}_price_per_{unit}"] = parts.sum(axis=0)
         values |= {f"{power}_{name}_per_{unit}": part for name, part in zip(_PARTS, parts, strict=True)}
-    return LongTable({"bus": [own.bus for own in voltages], "phase": [own.phase for own in voltages]}, values)
+    return LongTable(
+        {"bus": [voltage.bus for voltage in voltages], "phase": [voltage.phase for voltage in voltages]}, values
+    )
 
 
 def _periods(case: Case, plan: Plan, schedule: Schedule) -> Iterator[tuple["_Split", RealArray, OperatingPoints]]:
@@ -67,15 +70,20 @@ def _periods(case: Case, plan: Plan, schedule: Schedule) -> Iterator[tuple["_Spl
         assert window.multipliers is not None
         flow = case.tied_flow.flow if window.tied and case.tied_flow else case.flow
         split = _Split(flow, window.multipliers)
-        own = window.multipliers.points
+        points = window.multipliers.points
         for t, weights in enumerate(window.multipliers.weights.T):
             now = slice(period, period + 1)
             period = period + 1
             demand = schedule.demand.during(now)
             injections = window.injections[:, [t]]
             parts = demand, injections, plan.settings[:, now], plan.voltages[:, now]
-            if own is not None:
-                parts = own.demand[:, [t]], own.injections[:, [t]], own.settings[:, [t]], own.voltages[:, [t]]
+            if points is not None:
+                parts = (
+                    points.demand[:, [t]],
+                    points.injections[:, [t]],
+                    points.settings[:, [t]],
+                    points.voltages[:, [t]],
+                )
             yield split, weights, OperatingPoints(*parts)
 
 
@@ -91,7 +99,7 @@ class _Split:
         conductors = feeder.conductors_of_kind(*_SOURCE_KINDS)
         owners = feeder.conductor_branch[conductors]
         sources = [conductors[owners == branch] for branch in np.unique(owners)]
-        delivered = [Power(own, weight) for weight in (-1.0, 1j) for own in sources]
+        delivered = [Power(source, weight) for weight in (-1.0, 1j) for source in sources]
         self.quantities = Quantities(feeder, [*multipliers.quantities, *delivered])
         wires = feeder.conductors_of_kind("line", "transformer")
         count = len(multipliers.quantities)
@@ -104,7 +112,7 @@ class _Split:
             self._is_losses[k] = len(into) > 0 and np.array_equal(into, wires)
             if np.isin(into, conductors).all():
                 # The mean over a source's phases: what sets one phase apart is congestion.
-                self._to_sources[:, k] = [-quantity.weight * np.isin(own, into).mean() for own in sources]
+                self._to_sources[:, k] = [-quantity.weight * np.isin(source, into).mean() for source in sources]
 
     def padded(self, weights: RealArray) -> RealArray:
         return np.append(weights, np.zeros(2 * len(self._to_sources)))

@@ -5,16 +5,21 @@ import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from . import report
+from .answer import NOT_CONVERGED
 from .folder import PARTIAL, Content, place_for_partial, with_summary, write_run
 from .result import Result
 
-_WORST_FIRST = (PARTIAL, "infeasible", "failed validation", "feasible", "optimal")
+if TYPE_CHECKING:
+    from .report.plots import Plots
+
+
+_WORST_FIRST = (PARTIAL, "infeasible", NOT_CONVERGED, "failed validation", "feasible", "optimal")
 
 
 def conditional_value_at_risk(values: Sequence[float], probabilities: Sequence[float], confidence: float) -> float:
@@ -35,13 +40,12 @@ class ScenarioResult:
         self._risk = risk
         self._confidence = confidence
         results = list(scenarios.values())
-        self.cost, self.co2_kg, self.losses_kwh = (
-            float(np.dot(probabilities, [getattr(own, key) for own in results]))
-            for key in ("cost", "co2_kg", "losses_kwh")
-        )
-        self.cvar = conditional_value_at_risk([own.cost for own in results], probabilities, confidence)
-        self.status = min((own.status for own in results), key=_WORST_FIRST.index)
-        self.faults = [f'Scenario "{name}": {fault}' for name, own in scenarios.items() for fault in own.faults]
+        self.cost = float(np.dot(probabilities, [result.cost for result in results]))
+        self.co2_kg = float(np.dot(probabilities, [result.co2_kg for result in results]))
+        self.losses_kwh = float(np.dot(probabilities, [result.losses_kwh for result in results]))
+        self.cvar = conditional_value_at_risk([result.cost for result in results], probabilities, confidence)
+        self.status = min((result.status for result in results), key=_WORST_FIRST.index)
+        self.faults = [f'Scenario "{name}": {fault}' for name, result in scenarios.items() for fault in result.faults]
         if self.status == PARTIAL:  # all stopped for the same reason
             self.faults = results[0].faults
         self.formulation = results[0].formulation
@@ -57,15 +61,15 @@ class ScenarioResult:
             {
                 "scenario": name,
                 "probability": probability,
-                "status": own.status,
-                "cost": own.cost,
-                "native_cost": own.validation.native_cost,
-                "co2_kg": own.co2_kg,
-                "losses_kwh": own.losses_kwh,
-                "max_violation_pu": own.validation.max_violation_pu,
+                "status": result.status,
+                "cost": result.cost,
+                "native_cost": result.validation.native_cost,
+                "co2_kg": result.co2_kg,
+                "losses_kwh": result.losses_kwh,
+                "max_violation_pu": result.validation.max_violation_pu,
                 "folder": folder,
             }
-            for (name, own), probability, folder in zip(
+            for (name, result), probability, folder in zip(
                 self.scenarios.items(), self._probabilities, _folder_names(list(self.scenarios)), strict=True
             )
         ]
@@ -78,13 +82,13 @@ class ScenarioResult:
         return devices.loc[devices["on"].notna(), ["period", "device", "on"]].astype({"on": int}).reset_index(drop=True)
 
     @property
-    def plot(self) -> Any:
+    def plot(self) -> "Plots":
         """The figures that compare the scenarios, by Plotly: `plot.costs()` and the others that `plot.names` lists."""
         return report.scenario_plots(self)
 
     def summary(self) -> dict[str, Any]:
         """The figures of `summary.json`."""
-        validations = [own.validation for own in self.scenarios.values()]
+        validations = [result.validation for result in self.scenarios.values()]
         return {
             "status": self.status,
             "formulation": self.formulation,
@@ -92,22 +96,24 @@ class ScenarioResult:
             "scenarios": len(self.scenarios),
             "risk": self._risk,
             "cost": self.cost,
-            "native_cost": float(np.dot(self._probabilities, [own.native_cost for own in validations])),
+            "native_cost": float(np.dot(self._probabilities, [validation.native_cost for validation in validations])),
             "cvar": self.cvar,
             "confidence": self._confidence,
             "co2_kg": self.co2_kg,
             "losses_kwh": self.losses_kwh,
-            "max_voltage_error_pu": max(own.max_voltage_error_pu for own in validations),
-            "max_violation_pu": max(own.max_violation_pu for own in validations),
+            "max_voltage_error_pu": max(validation.max_voltage_error_pu for validation in validations),
+            "max_violation_pu": max(validation.max_violation_pu for validation in validations),
             "faults": self.faults,
             "seconds": self.seconds,
         }
 
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or not (hasattr(Result, name) or name == "validation"):
-            raise AttributeError(f"'ScenarioResult' object has no attribute {name!r}")
-        first = next(iter(self.scenarios))
-        raise AttributeError(f'Each scenario has its own {name}, as in result.scenarios["{first}"].{name}.')
+    if not TYPE_CHECKING:  # or a checker would take any name for an attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_") or not (hasattr(Result, name) or name == "validation"):
+                raise AttributeError(f"'ScenarioResult' object has no attribute {name!r}")
+            first = next(iter(self.scenarios))
+            raise AttributeError(f'Each scenario has its own {name}, as in result.scenarios["{first}"].{name}.')
 
     def save(self, folder: str | os.PathLike[str], *, prices: bool | None = None) -> Path:
         """Write a run folder for each scenario inside this one, all of them or none."""
@@ -119,10 +125,10 @@ class ScenarioResult:
         files: dict[str, Content] = {"scenarios.csv": self.table}
         if len(self.commitment):
             files["shared_commitment.csv"] = self.commitment
-        for folder, (scenario, own) in zip(self.table["folder"], self.scenarios.items(), strict=True):
-            inner = own._files(prices)
-            inner |= report.scenario_page_file(own, inner, scenario)
-            files |= {f"{folder}/{name}": text for name, text in with_summary(own.summary(), inner).items()}
+        for folder, (scenario, result) in zip(self.table["folder"], self.scenarios.items(), strict=True):
+            inner = result._files(prices)
+            inner |= report.scenario_page_file(result, inner, scenario)
+            files |= {f"{folder}/{name}": text for name, text in with_summary(result.summary(), inner).items()}
         return files | report.page_file(self, files) | report.library_file()
 
 

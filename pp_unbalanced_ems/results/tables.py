@@ -1,6 +1,7 @@
 """A schedule as the long tables that users see."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -40,18 +41,34 @@ def setpoint_table(feeder: Feeder, schedule: Schedule) -> LongTable:
     return LongTable(labels, {"p_kw": power_kva.real + 0.0, "q_kvar": power_kva.imag + 0.0})
 
 
+def table_of(kind: type, rows: Sequence[Any]) -> pd.DataFrame:
+    """Of dataclasses."""
+    return pd.DataFrame([vars(row) for row in rows], columns=[field.name for field in fields(kind)])
+
+
 def device_table(case: Case, plan: Plan) -> LongTable:
-    assets: list[Any] = [*case.assets, *(sheddable.scheme for sheddable in case.shedding)]
-    assets += [movable.rules for movable in case.movable if movable.rules.cost_per_operation]
-    plans = [plan.assets[asset.name] for asset in assets]
+    accounts = [account for account in case.accounts if account.role != "hidden"]
+    plans = [plan.assets[account.name] for account in accounts]
     power_kva = np.array([planned.power_kva.sum(axis=0) for planned in plans])
-    values = {"p_kw": power_kva.real, "q_kvar": power_kva.imag}
-    values |= {key: np.array([getattr(planned, key) for planned in plans]) for key in ("cost", "co2_kg")}
     nothing = np.full(plan.periods, np.nan)
-    energy_kwh, on = (np.array([planned.series.get(key, nothing) for planned in plans]) for key in ("energy_kwh", "on"))
-    capacity_kwh = np.array([getattr(asset, "kwh", None) or np.nan for asset in assets])
-    values |= {"energy_kwh": energy_kwh, "soc": energy_kwh / capacity_kwh[:, None], "on": np.round(on)}
-    return LongTable({"device": [asset.name for asset in assets], "kind": [asset.kind for asset in assets]}, values)
+    energy_kwh = np.array([planned.series.get("energy_kwh", nothing) for planned in plans])
+    capacity_kwh = np.array([account.nameplate.kwh or np.nan for account in accounts])
+    values = {
+        "p_kw": power_kva.real,
+        "q_kvar": power_kva.imag,
+        "cost": np.array([planned.cost for planned in plans]),
+        "co2_kg": np.array([planned.co2_kg for planned in plans]),
+        "energy_kwh": energy_kwh,
+        "soc": energy_kwh / capacity_kwh[:, None],
+        "on": np.round([planned.series.get("on", nothing) for planned in plans]),
+    }
+    labels = {"device": [account.name for account in accounts], "kind": [account.kind for account in accounts]}
+    return LongTable(labels, values)
+
+
+def substation_table(series: NativeSeries) -> pd.DataFrame:
+    kva = np.array(list(series.phase_kva.values())).reshape(-1, len(series.grid_kva))
+    return long_table({"phase": list(series.phase_kva)}, {"p_kw": kva.real, "q_kvar": kva.imag})
 
 
 def loading_table(series: NativeSeries) -> LongTable:

@@ -3,12 +3,10 @@
 import json
 import os
 import shutil
-import sys
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -16,15 +14,15 @@ import numpy as np
 
 from ..errors import EmsWarning, InputError
 from ..results.folder import check_folder
+from .codec import decode, encode
 from .fingerprint import fingerprint
+from .migration import from_format_1
 from .workers import Workers
 
 Folder: TypeAlias = str | os.PathLike[str]
 
-FORMAT_VERSION = 1
-_PACKAGE = __name__.partition(".")[0]
+FORMAT_VERSION = 2
 _PREFIX = "study-"
-_COLLECTIONS = {kind.__name__: kind for kind in (list, tuple, set, frozenset)}
 
 
 class Checkpoint:
@@ -50,11 +48,12 @@ class Checkpoint:
         try:
             with np.load(path, allow_pickle=False) as arrays:
                 head = json.loads(arrays["head"].tobytes())
-                if head["format_version"] != FORMAT_VERSION:
+                if head["format_version"] not in (1, FORMAT_VERSION):
                     raise ValueError(f"it has format_version {head['format_version']!r}, not {FORMAT_VERSION}")
                 if (head["study"], head["name"]) != (self._digest, name):
                     raise ValueError("it belongs to other work")
-                return _decode(head["value"], arrays)
+                is_old = head["format_version"] == 1
+                return decode(from_format_1(name, head["value"]) if is_old else head["value"], arrays)
         except (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile) as error:
             warnings.warn(f'Cannot read "{path}" ({error}). That part is solved again.', EmsWarning, stacklevel=2)
             return None
@@ -67,7 +66,7 @@ class Checkpoint:
         arrays = dict[str, Any]()
         try:
             head = {"format_version": FORMAT_VERSION, "study": self._digest, "name": name}
-            text = json.dumps({**head, "value": _encode(value, arrays)})
+            text = json.dumps({**head, "value": encode(value, arrays)})
             self._folder.mkdir(parents=True, exist_ok=True)
             with partial.open("wb") as file:
                 np.savez(file, head=np.frombuffer(text.encode(), np.uint8), **arrays)
@@ -110,43 +109,3 @@ def discard(folder: Path) -> None:
         shutil.rmtree(study, ignore_errors=True)
     with suppress(OSError):
         folder.rmdir()
-
-
-def _encode(value: Any, arrays: dict[str, Any]) -> Any:
-    """JSON, in which every object is a tag with its content. Arrays go into `arrays`."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, complex):
-        return {"complex": [value.real, value.imag]}
-    if isinstance(value, np.ndarray) and not value.dtype.hasobject:
-        arrays[key := f"array_{len(arrays)}"] = value
-        return {"array": key}
-    if isinstance(value, Mapping):
-        return {"mapping": [[_encode(key, arrays), _encode(own, arrays)] for key, own in value.items()]}
-    if type(value) in _COLLECTIONS.values():
-        return {type(value).__name__: [_encode(member, arrays) for member in value]}
-    if is_dataclass(value) and type(value).__module__.startswith(f"{_PACKAGE}."):
-        values = {field.name: _encode(getattr(value, field.name), arrays) for field in fields(value) if field.init}
-        return {"record": [type(value).__module__, type(value).__name__, values]}
-    raise TypeError(f"a {type(value).__name__} is not plain data; a device's state must be JSON values")
-
-
-def _decode(value: Any, arrays: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    ((tag, content),) = value.items()
-    if tag == "complex":
-        return complex(*content)
-    if tag == "array":
-        return arrays[content]
-    if tag == "mapping":
-        return {_decode(key, arrays): _decode(own, arrays) for key, own in content}
-    if tag != "record":
-        return _COLLECTIONS[tag](_decode(member, arrays) for member in content)
-    module, name, values = content
-    kind = getattr(sys.modules.get(module), name, None)
-    if not (isinstance(kind, type) and is_dataclass(kind) and kind.__module__.startswith(f"{_PACKAGE}.")):
-        raise ValueError(f"{name} is no record of this package")
-    return kind(**{key: _decode(own, arrays) for key, own in values.items()})

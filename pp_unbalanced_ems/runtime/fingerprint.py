@@ -2,9 +2,9 @@
 
 import hashlib
 import pickle
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property, partial
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -14,12 +14,24 @@ import pandas as pd
 import scipy.sparse as sp
 from pydantic import BaseModel
 
-from .shipping import is_users_own, release
+from .shipping import is_users_own
+
+_SALT = b"0.1.0"  # of the first release; later ones keep it, so that they know its checkpoints
+# Fields that came after the first release. One counts only where it is not at its default.
+_LATER_FIELDS: dict[str, set[str]] = {}
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Counts as a dataclass of this name with these fields would."""
+
+    name: str
+    members: Sequence[Any]
 
 
 def fingerprint(*values: Any) -> str:
     """Of their content. The user's functions and classes count by their code and by the values that it refers to."""
-    digest = hashlib.sha256(release().encode())
+    digest = hashlib.sha256(_SALT)
     for part in _parts(values, []):
         digest.update(len(part).to_bytes(8) + part)
     return digest.hexdigest()
@@ -36,7 +48,8 @@ def _parts(value: Any, within: list[int]) -> Iterator[bytes]:
     else:
         within.append(id(value))
         members = _members(value)
-        yield f"{type(value).__name__} of {len(members)}".encode()
+        name = value.name if isinstance(value, Shape) else type(value).__name__
+        yield f"{name} of {len(members)}".encode()
         for member in members:
             yield from _parts(member, within)
         within.pop()
@@ -45,6 +58,8 @@ def _parts(value: Any, within: list[int]) -> Iterator[bytes]:
 def _members(value: Any) -> list[Any]:
     if isinstance(value, list | tuple | np.ndarray):
         return list(value)
+    if isinstance(value, Shape):
+        return [None, *value.members]
     if isinstance(value, Mapping):
         return list(value.items())
     if isinstance(value, set | frozenset):
@@ -65,19 +80,26 @@ def _members(value: Any) -> list[Any]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, property | cached_property | staticmethod | classmethod):
         return [getattr(value, key, None) for key in ("fget", "func", "__func__")]
-    own = type(value) if is_users_own(type(value).__module__) else None
+    users_class = type(value) if is_users_own(type(value).__module__) else None
     if isinstance(value, BaseModel):
-        return [own, *((key, getattr(value, key)) for key in type(value).model_fields)]
+        defaults = {key: field.default for key, field in type(value).model_fields.items()}
+        return [users_class, *((key, getattr(value, key)) for key in _counted(value, defaults))]
     if is_dataclass(value):
-        return [own, *(getattr(value, field.name) for field in fields(value) if field.compare)]
+        defaults = {field.name: field.default for field in fields(value) if field.compare}
+        return [users_class, *(getattr(value, key) for key in _counted(value, defaults))]
     if hasattr(value, "__dict__"):
         state = value.__getstate__()  # without its caches
         state = state if isinstance(state, dict) else vars(value)
         lazy = [key for key in state if isinstance(getattr(type(value), key, None), cached_property)]
-        return [own, *(item for item in state.items() if item[0] not in lazy)]
+        return [users_class, *(item for item in state.items() if item[0] not in lazy)]
     with suppress(Exception):
         return [pickle.dumps(value)]
     return []  # a lock or the like, which holds nothing that a result depends on
+
+
+def _counted(value: Any, defaults: Mapping[str, Any]) -> list[str]:
+    later = _LATER_FIELDS.get(type(value).__name__, ())
+    return [key for key, default in defaults.items() if key not in later or getattr(value, key) != default]
 
 
 def _definition(value: Any, used: frozenset[str] = frozenset()) -> list[Any]:
@@ -89,15 +111,17 @@ def _definition(value: Any, used: frozenset[str] = frozenset()) -> list[Any]:
         return [item for item in vars(value).items() if item[0] in used]
     if isinstance(value, type):
         made_by_libraries = ("_abc_", "model_")
-        own = [
+        members = [
             (key, member)
             for key, member in vars(value).items()
             if isinstance(member, FunctionType) or not key.startswith(("__", *made_by_libraries))
         ]
-        return [value.__name__, value.__bases__, own]
+        return [value.__name__, value.__bases__, members]
     names = frozenset(_names(value.__code__))
     referred = [(name, value.__globals__[name]) for name in sorted(names) if name in value.__globals__]
-    referred = [(name, _definition(own, names) if isinstance(own, ModuleType) else own) for name, own in referred]
+    referred = [
+        (name, _definition(member, names) if isinstance(member, ModuleType) else member) for name, member in referred
+    ]
     return [value.__code__, value.__defaults__, value.__kwdefaults__, _closed_over(value), referred]
 
 

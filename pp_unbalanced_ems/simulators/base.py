@@ -25,6 +25,7 @@ class NativeState:
     settings: RealArray  # (settings,)
     device_kva: ComplexArray  # (devices,), read back from each device's object, into the network
     source_kva: ComplexArray  # (sources,), into the network from each branch of kind "grid"
+    pair_kva: Mapping[str, ComplexArray] = field(default_factory=dict)  # (pairs,), of the devices without a setpoint
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class Simulator(ABC):
     controls: Controls
     units: Sequence[Placed]  # the devices that the network holds, with their own ratings
     defaults: Defaults = Defaults()
+    control_notes: Sequence[str] = ()  # worth a warning if the study lets the controls act
     frequency_hz: float
     balanced: bool = False  # every bus has three phases that cannot differ
     coordinates: Mapping[str, tuple[float, float]]  # of the buses that have any

@@ -23,10 +23,16 @@ class OutOfTimeError(SolveError):
 
 
 class Solver(Parameters):
-    name: Name | None = None  # any Pyomo solver; by default each formulation picks its own
-    time_limit_s: Positive | None = None  # for each window
-    mip_gap: NonNegative | None = None  # relative
-    options: dict[str, bool | int | float | str] = Field(default_factory=dict)  # the named solver's own
+    name: Name | None = Field(
+        default=None, description="Any solver that Pyomo knows; by default each formulation picks its own."
+    )
+    time_limit_s: Positive | None = Field(default=None, description="The most seconds for each window.")
+    mip_gap: NonNegative | None = Field(
+        default=None, description="The relative gap at which the search for integers stops."
+    )
+    options: dict[str, bool | int | float | str] = Field(
+        default_factory=dict, description="The named solver's own options."
+    )
 
     def check(self) -> None:
         if self.options and self.name is None:

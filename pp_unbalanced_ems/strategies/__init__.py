@@ -1,1 +1,1 @@
-"""Ways to answer a study with many solves."""
+"""The one window loop, and its steps: rolling, closed loop, scenarios and fronts."""

@@ -10,15 +10,15 @@ from pydantic import Field
 
 from ..errors import EmsWarning, SolveError, suggest
 from ..feeder.arrays import RealArray
-from ..model.case import Carry
 from ..model.objective import TERMS
-from ..parameters import Count, Name, Parameters
-from ..runtime.checkpoint import Checkpoint
-from ..runtime.workers import Workers
+from ..model.system import CarriedState
+from ..parameters import Count, Many, Name, Parameters
+from ..runtime.clock import window_clock
 from ..solvers.options import portion, seconds_to_cutoff
-from .clock import window_clock
-from .rolling import Span
-from .stochastic import Decision, Goal, Outlook, decide
+from .loop import Outcome
+from .planning import Means
+from .stochastic import Goal, Outlook, decide
+from .windows import Span
 
 _TIE_BREAK = 1e-3  # the weight of the other objective, range for range, so that neither is left higher than it need be
 _SAME_SIZE = 1e-6  # values closer than this share of their size are one
@@ -30,8 +30,13 @@ class Pareto(Parameters):
 
     kind: ClassVar[str] = "pareto"
 
-    objectives: tuple[Name, ...] = ("cost", "emissions")
-    points: Annotated[Count, Field(ge=2, le=10_000)] = 11
+    objectives: Many[Name] = Field(
+        default=("cost", "emissions"),
+        description="Two terms of the objective: the one to minimise, and the one to cap.",
+    )
+    points: Annotated[Count, Field(ge=2, le=10_000)] = Field(
+        default=11, description="The number of points on the front, with its two ends."
+    )
 
     def check(self) -> None:
         for name in self.objectives:
@@ -55,12 +60,11 @@ class Tracer:
     outlook: Outlook
     pareto: Pareto
     span: Span
-    carries: Sequence[Carry]
-    workers: Workers
-    store: Checkpoint
+    states: Sequence[CarriedState]
+    means: Means
     on_solve: Callable[[], object] | None = None
 
-    def trace(self, positions: Sequence[float]) -> list[Decision]:
+    def trace(self, positions: Sequence[float]) -> list[Outcome]:
         """The points at these shares of the way from the first objective's best to the second's.
 
         They may repeat or dominate each other. One that cannot be solved is left out with a warning.
@@ -89,7 +93,7 @@ class Tracer:
         goals = [Goal(weights, (second, highest + share * (lowest - highest))) for share in inner]
         return [*ends[: 0 in positions], *self._solve("point", goals), *ends[1 : 1 + (1 in positions)]]
 
-    def knee(self) -> Decision:
+    def knee(self) -> Outcome:
         with window_clock(self.outlook.cases, self.span.kept):
             points = self.trace(positions_of(self.pareto))
             hurried = not seconds_to_cutoff()
@@ -98,18 +102,18 @@ class Tracer:
         # A point that there was no time for might have been the knee.
         return replace(knee, plans=[replace(plan, converged=False) for plan in knee.plans]) if hurried else knee
 
-    def values(self, points: Sequence[Decision]) -> RealArray:
+    def values(self, points: Sequence[Outcome]) -> RealArray:
         return np.array([[point.values[name] for name in self.pareto.objectives] for point in points])
 
-    def _solve(self, name: str, goals: Sequence[Goal], must: bool = False) -> list[Decision]:
-        items = {f"{name}-{k}": (self.span, self.carries, goal, must) for k, goal in enumerate(goals)}
-        return list(filter(None, self.store.map(self.workers, _point, self.outlook, items, self.on_solve)))
+    def _solve(self, name: str, goals: Sequence[Goal], must: bool = False) -> list[Outcome]:
+        items = {f"{name}-{k}": (self.span, self.states, goal, must) for k, goal in enumerate(goals)}
+        return list(filter(None, self.means.store.map(self.means.workers, _point, self.outlook, items, self.on_solve)))
 
 
-def _point(outlook: Outlook, item: tuple[Span, Sequence[Carry], Goal, bool]) -> Decision | None:
-    span, carries, goal, must = item
+def _point(outlook: Outlook, item: tuple[Span, Sequence[CarriedState], Goal, bool]) -> Outcome | None:
+    span, states, goal, must = item
     try:
-        return decide(outlook, span, carries, goal)
+        return decide(outlook, span, states, goal)
     except SolveError as error:
         if must or goal.cap is None:
             raise

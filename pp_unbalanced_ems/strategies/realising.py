@@ -1,169 +1,171 @@
 """Carries out the first periods of a plan in the simulator, under the profiles as they actually turn out."""
 
-import math
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from ..devices.base import Asset, Device, State
-from ..devices.grid import Grid
-from ..devices.renewables import Renewable
-from ..devices.storage import Storage
+from ..devices.base import Asset, Device
+from ..devices.placement import Placed
+from ..devices.realised import Realised, Violation
 from ..devices.window import Window
-from ..feeder.arrays import ComplexArray, RealArray
-from ..feeder.limits import LimitSet
-from ..model.case import Carry, Case
+from ..feeder.arrays import RealArray
+from ..model.case import Case
+from ..model.checks import Observed
+from ..model.following import Follower
 from ..model.plan import AssetPlan, Plan, join
-from ..model.shedding import shedding_plan, shedding_state
-from ..model.window_model import WindowModel
-from ..results.realised import Violation
-from ..simulators.base import NativeState, Simulator
+from ..model.system import CarriedState
+from ..simulators.base import Simulator
 from ..simulators.schedule import Schedule
-from ..validation.formers import Formers
-
-_SLACK = 1e-5  # pu of voltage, or share of a rating or a capacity
-_UNCURTAILED = 1e-4  # of a rating: a setpoint this near the forecast means "all there is"
-_ROUNDING = 1e-14  # of a rating: what a setpoint gains on its way to per unit and back
-
-ScheduleOf = Callable[[Case, Plan, int], Schedule]
+from ..validation.observing import Observer, Stretch
+from .loop import Outcome
+from .planning import Planned
 
 
 @dataclass(frozen=True)
-class Outcome:
-    plan: Plan  # what happened, with the simulator's voltages
-    carry: Carry
-    violations: Sequence[Violation]
-
-
 class Plant:
-    """The simulator under the `case` of the actual profiles."""
-
-    def __init__(self, simulator: Simulator, case: Case, schedule_of: ScheduleOf, limits: LimitSet) -> None:
-        self._simulator = simulator
-        self.case = case
-        self._schedule_of = schedule_of
-        self.limits = limits
+    simulator: Simulator
+    case: Case  # with the actual profiles
 
     def schedule(self, plan: Plan, start: int, before: Plan | None) -> tuple[Schedule, range]:
         """The plan's periods in a schedule that begins with the one `before` them, which gives taps and charges."""
-        lead = 0 if before is None else 1
-        whole = plan if before is None else join([before, plan])
-        schedule = self._schedule_of(self.case, whole, start - lead)
-        profiles = self.case.profiles.part(start - lead, whole.periods)
-        return replace(schedule, profiles=profiles), range(lead, whole.periods)
+        lead = 0
+        if before is not None:  # nothing is solved for it, so any voltages will do
+            plan = join([replace(before.last_period(), voltages=plan.voltages[:, :1]), plan])
+            lead = 1
+        profiles = self.case.profiles.part(start - lead, plan.periods)
+        return replace(self.case.schedule(plan, start - lead), profiles=profiles), range(lead, plan.periods)
 
-    def carry_out(self, model: WindowModel, planned: Plan, before: Plan | None) -> Outcome:
-        """`planned` are the first periods of the solved `model`; `before` is the last period that has happened."""
+    def carry_out(self, planned: Planned, before: Plan | None) -> Outcome:
+        """`before` is what has happened last. The outcome's plan has the violations among its records."""
         case = self.case
-        forecast = model.case.window(model.window.start, planned.periods)
-        window = replace(forecast, profiles=case.profiles)
+        model = planned.model
+        window = replace(model.window, profiles=case.profiles, length=planned.plan.periods, lenient=False)
+        forecast = replace(window, profiles=model.case.profiles)
         as_forecast = _same_columns(window, forecast)
-        assets = dict(planned.assets)
-        for expected, placed in zip(model.case.placed, case.placed, strict=True):
-            own = assets[placed.device.name]
-            power_kva = _delivered_kva(own, expected.device, forecast, placed.device, window)
-            assets[placed.device.name] = replace(own, power_kva=power_kva)
-        settings = planned.settings.copy()
-        settings[case.feeder.first_switch :] = case.islanding.settings(settings[:, 0].tolist(), window.span)[
-            case.feeder.first_switch :
+        devices = [
+            DeviceInPlant(placed, expected.device, planned, window, as_forecast)
+            for placed, expected in zip(case.placed, model.case.placed, strict=True)
         ]
-        written = replace(planned, assets=assets, settings=settings, marginals=(), currents=None, losses_kw=None)
-        schedule, periods = self.schedule(written, window.start, before)
-        formers = Formers(case, schedule)
-        native = list(formers.completed(self._simulator.replay(schedule, periods), periods.start))
+        assets = dict(planned.plan.assets)
+        assets |= {device.name: device.delivered() for device in devices}
+        settings = planned.plan.settings.copy()
+        switches = slice(case.feeder.first_switch, None)
+        settings[switches] = case.network.settings(settings[:, 0].tolist(), window)[switches]
+        states = dict(planned.state.devices)
+        for feature in case.features:
+            actual = replace(model.draft, system=case, window=window)
+            for name, (plan, state) in feature.read_back(actual, window.length).items():
+                assets[name] = plan
+                states[name] = state
+        written = replace(planned.plan, assets=assets, settings=settings, marginals=(), currents=None, losses_kw=None)
 
-        for name, formed_kva in formers.formed_kva.items():
-            forming = case.islanding.forming(name, window.span)
-            power_kva = np.where(forming, formed_kva[:, periods.start :], assets[name].power_kva)
-            assets[name] = replace(assets[name], power_kva=power_kva)
-        source_kva = np.column_stack([state.source_kva for state in native])
-        for grid in case.grids:
-            power_kva = source_kva[np.isin(case.sources, case.sources_of(grid))].sum(axis=0, keepdims=True)
-            assets[grid.name] = replace(assets[grid.name], power_kva=power_kva)
-        for expected_asset, asset in zip(model.case.assets, case.assets, strict=True):
-            was = (expected_asset, forecast, planned.assets[asset.name])
-            now = (asset, window, assets[asset.name])
-            if as_forecast and now[2].power_kva is was[2].power_kva and asset == expected_asset:
-                continue
-            cost, co2_kg = _priced(*now) - _priced(*was) + [was[2].cost, was[2].co2_kg]
-            assets[asset.name] = replace(assets[asset.name], cost=cost, co2_kg=co2_kg)
+        observed, violations, stretches = self._simulate(written, window, before)
+        assets = dict(observed.plan.assets)
+        for device in devices:
+            assets[device.name], realised = device.realised(assets[device.name])
+            states[device.name] = realised.state
+            violations += realised.violations
+        for grid, expected_grid in zip(case.grids, model.case.grids, strict=True):
+            assets[grid.name] = repriced(
+                assets[grid.name], grid, window, planned.plan.assets[grid.name], expected_grid, forecast
+            )
+        happened = replace(
+            written,
+            assets=assets,
+            settings=np.hstack([stretch.settings for stretch in stretches]),
+            voltages=np.hstack([stretch.voltages for stretch in stretches]),
+            records=[*written.records, *sorted(violations, key=lambda violation: violation.period)],
+        )
+        controls = replace(planned.state.controls, settings=tuple(happened.settings[:, -1].tolist()))
+        peak_kw = max(model.state.peak_import_kw, float(observed.grid_kva.real.max()))
+        return Outcome([happened], [CarriedState(controls, states, peak_kw)])
 
-        voltages, settings = (np.column_stack([getattr(s, key) for s in native]) for key in ("voltages", "settings"))
-        violations = [*self._broken_limits(native, voltages, settings, window), *self._overdrawn(assets, window)]
-        carry = self._read_back(model, assets, window, violations)
-        carry = replace(carry, controls=replace(carry.controls, settings=tuple(settings[:, -1].tolist())))
-        happened = replace(written, assets=assets, settings=settings, voltages=voltages)
-        return Outcome(happened, carry, sorted(violations, key=lambda violation: violation.period))
-
-    def _read_back(
-        self, model: WindowModel, assets: dict[str, AssetPlan], window: Window, violations: list[Violation]
-    ) -> Carry:
-        """The state that the actual powers leave. Completes `assets` and `violations` with what follows from it."""
-        case = self.case
-        blocks = model.model.device
-        earlier = model.carry.devices
-        for placed in case.placed:
-            model.devices.set_values(placed.device.name, "p_kw", assets[placed.device.name].power_kva.real.sum(axis=0))
-        carry = model.carry_after(window.length)
-        states = dict(carry.devices)
-        for storage in (placed.device for placed in case.placed if isinstance(placed.device, Storage)):
-            own = assets[storage.name]
-            energy_kwh = _stored_kwh(storage, own, window, earlier.get(storage.name, {}), violations)
-            assets[storage.name] = replace(own, series={**own.series, "energy_kwh": energy_kwh})
-            states[storage.name] = {**states[storage.name], "energy_kwh": float(energy_kwh[-1])}
-        for sheddable in case.shedding:
-            name = sheddable.name
-            scheme = sheddable.scheme
-            shed = shedding_plan(blocks[name], sheddable, case.demand, window, window.length)
-            price = window.series(scheme.price, f"{scheme.title}, price", "price")
-            assets[name] = replace(shed, cost=price * shed.power_kva.real.sum(axis=0) * window.step_hours)
-            before = earlier.get(name, {})
-            states[name] = shedding_state(blocks[name], sheddable, case.demand, window, before, window.length)
-        imported_kw = sum(assets[grid.name].power_kva.real[0] for grid in case.grids)
-        return Carry(carry.controls, states, max(model.carry.peak_import_kw, float(np.max(imported_kw))))
-
-    def _broken_limits(
-        self, native: Sequence[NativeState], voltages: ComplexArray, settings: RealArray, window: Window
-    ) -> Iterator[Violation]:
-        """The worst of each kind in each period."""
-        limits = self.limits
-        states = self.case.flow.states(voltages, settings)
-        own = states[len(voltages) :]
-        currents = np.column_stack([state.currents for state in native])
-        own[:] = np.where(np.isnan(currents), own, currents * np.exp(1j * np.angle(own)))
-        excess = limits.excess_of(states)
-        worst = dict[tuple[int, str, int], int]()
-        for k, t in np.argwhere(excess > _SLACK).tolist():
-            key = t, limits.limits[k].family, limits.limits[k].sign
-            if key not in worst or excess[k, t] > excess[worst[key], t]:
-                worst[key] = k
-        for (t, family, _), k in worst.items():
-            limit = limits.limits[k]
-            size = 100 if limit.unit == "%" else 1
-            yield Violation(window.start + t, family, limit.subject, size * float(excess[k, t]), limit.unit)
-
-    def _overdrawn(self, assets: dict[str, AssetPlan], window: Window) -> Iterator[Violation]:
-        case = self.case
-        for grid in case.grids:
-            excess_kva = grid.excess_kva(assets[grid.name].power_kva[0], window)
-            yield from _where(excess_kva, case.slack_kw, window, "exchange", grid.title, "kVA")
-        devices = {placed.device.name: placed.device for placed in case.placed}
-        for name, phase_kva in {island.former: island.phase_kva for island in case.islanding.islands}.items():
-            own = assets[name]
-            device = devices[name]
-            forming = case.islanding.forming(name, window.span)
-            running = np.round(own.series.get("on", 1.0))  # a unit that was planned to be off has no rating
-            excess_kva = np.abs(own.power_kva).max(axis=0) - running * phase_kva
-            kw = own.power_kva.real.sum(axis=0)
-            least_kw, most_kw = _range_kw(device, window)
-            excess_kva = np.maximum(excess_kva, running * np.maximum(kw - most_kw, least_kw - kw))
-            yield from _where(forming * excess_kva, 10 * _SLACK * phase_kva, window, "former", device.title, "kVA")
+    def _simulate(
+        self, plan: Plan, window: Window, before: Plan | None
+    ) -> tuple[Observed, list[Violation], list[Stretch]]:
+        schedule, periods = self.schedule(plan, window.start, before)
+        observer = Observer(self.simulator.name, self.case, window, plan)
+        stretches = list(observer.watch(schedule, self.simulator.replay(schedule, periods), periods.start))
+        observed, found = observer.verdict()
+        return observed, [breach.violation for breach in found], stretches
 
 
-def _where(excess: RealArray, slack: float, window: Window, kind: str, subject: str, unit: str) -> Iterator[Violation]:
-    for t in np.flatnonzero(excess > slack).tolist():
-        yield Violation(window.start + t, kind, subject, float(excess[t]), unit)
+class DeviceInPlant:
+    """A device keeps its setpoint as far as the weather, its own rules and its actual bounds let it."""
+
+    def __init__(self, placed: Placed, expected: Device, planned: Planned, window: Window, as_forecast: bool) -> None:
+        """`expected` is the device as the plan knew it, and `window` the actual periods that are carried out."""
+        self.name = placed.name
+        self._placed = placed
+        self._device = placed.device
+        self._expected = expected
+        self._planned = planned
+        self._plan = planned.plan.assets[placed.name]
+        self._state = planned.model.state.of(placed.name)
+        self._window = window
+        self._forecast = replace(window, profiles=planned.model.case.profiles)
+        self._as_forecast = as_forecast and placed.device == expected
+
+    def delivered(self) -> AssetPlan:
+        if self._as_forecast:
+            return self._plan
+        least, most = self._bounds()
+        planned_kva = self._plan.power_kva.sum(axis=0)
+        setpoint_kva = planned_kva.real.clip(least[0], most[0]) + 1j * planned_kva.imag.clip(least[1], most[1])
+        expected_kw = self._expected.weather_kw(self._forecast)
+        power_kva = self._device.delivered_kva(setpoint_kva, expected_kw, self._window, self._state)
+        if not self._device.has_short_cut:
+            power_kva = self._follower.delivered_kva(power_kva, least, most)
+        totals = np.array([power_kva.real, power_kva.imag]).clip(least, most)
+        parts = np.array([self._plan.power_kva.real, self._plan.power_kva.imag])  # (P and Q, pairs, periods)
+        # A change is shared as the setpoint is, or equally where the phases' setpoints add up to nothing.
+        sizes = np.abs(parts) + 1e-9
+        kw, kvar = parts + (totals - parts.sum(axis=1))[:, None] * sizes / sizes.sum(axis=1, keepdims=True)
+        return replace(self._plan, power_kva=kw + 1j * kvar)
+
+    def realised(self, plan: AssetPlan) -> tuple[AssetPlan, Realised]:
+        """`plan` has the power that it gave in the simulator."""
+        power_kva = plan.power_kva.sum(axis=0)
+        if self._device.has_short_cut:
+            realised = self._device.realise(power_kva, self._window, self._state, self._planned.state.of(self.name))
+        else:
+            realised = self._follower.realise(power_kva)
+        plan = replace(plan, series={**plan.series, **realised.series})
+        if realised.totals is not None:
+            return replace(plan, cost=realised.totals[0], co2_kg=realised.totals[1]), realised
+        if self._as_forecast and plan.power_kva is self._plan.power_kva:
+            return plan, realised
+        return repriced(plan, self._device, self._window, self._plan, self._expected, self._forecast), realised
+
+    @cached_property
+    def _follower(self) -> Follower:
+        model = self._planned.model
+        whole = replace(self._window, length=model.window.length)
+        return Follower(self._placed, model.model.device[self.name], whole, self._state, self._window.length)
+
+    def _bounds(self) -> tuple[RealArray, RealArray]:
+        """The least and the most (P and Q, periods). A unit that is off has neither power."""
+        on = np.round(self._plan.series.get("on", 1.0))
+        bounds = np.repeat([[-np.inf], [np.inf]] * 2, self._window.length, axis=1)
+        for k, bound in enumerate(self._device.box(self._window)):
+            if bound is not None:
+                bounds[k] = on * bound.clip(-1e12, 1e12)
+        return bounds[0::2], bounds[1::2]
+
+
+def repriced(
+    actual: AssetPlan, asset: Asset, window: Window, planned: AssetPlan, expected: Asset, forecast: Window
+) -> AssetPlan:
+    """The planned cost and CO2, changed by as much as the part of them that follows from the power."""
+    cost, co2_kg = _totals(asset, window, actual) - _totals(expected, forecast, planned)
+    return replace(actual, cost=planned.cost + cost, co2_kg=planned.co2_kg + co2_kg)
+
+
+def _totals(asset: Asset, window: Window, plan: AssetPlan) -> RealArray:
+    power_kva = plan.power_kva.sum(axis=0)
+    running = np.array([asset.running_cost(power_kva, window), asset.running_co2_kg(power_kva, window)])
+    return running + asset.curve_totals(power_kva, window, plan.series.get("on", 1.0))
 
 
 def _same_columns(first: Window, second: Window) -> bool:
@@ -174,83 +176,3 @@ def _same_columns(first: Window, second: Window) -> bool:
         column.unit == others[name].unit and np.array_equal(column.values[first.span], others[name].values[second.span])
         for name, column in columns.items()
     )
-
-
-def _range_kw(device: Device, window: Window) -> tuple[RealArray | float, RealArray | float]:
-    """The active power that it can give, energy aside."""
-    if isinstance(device, Storage):
-        return -device.most_kw[0] - device.idle_kw, device.most_kw[1] - device.idle_kw
-    if isinstance(device, Renewable):
-        return 0.0, device.available_kw(window)
-    return device.range_kw(window) if hasattr(device, "range_kw") else (-1e12, 1e12)
-
-
-def _delivered_kva(own: AssetPlan, expected: Device, forecast: Window, device: Device, window: Window) -> ComplexArray:
-    """By (pairs, periods). A device keeps its setpoint as far as the actual weather and bounds let it."""
-    wanted = own.power_kva.sum(axis=0)
-    kw = wanted.real
-    kvar = wanted.imag
-    bounds = device.box(window)
-    unbounded = all(bound is None for bound in bounds)
-    if isinstance(device, Renewable) and isinstance(expected, Renewable):
-        available_kw = device.available_kw(window)
-        kva = device.rating_kva
-        expected_kw = expected.available_kw(forecast)
-        changed = available_kw != expected_kw
-        if unbounded and not (changed | (kw > available_kw + _ROUNDING * kva)).any():
-            return own.power_kva
-        uncurtailed = kw >= expected_kw - _UNCURTAILED * kva
-        kw = np.where(changed & uncurtailed, available_kw, np.minimum(kw, available_kw))
-        if device.curtailable:  # the reactive power that the plan relies on goes first
-            kw = np.minimum(kw, np.maximum(np.sqrt(np.maximum(kva**2 - kvar**2, 0)), wanted.real))
-        most_kvar = np.sqrt(np.maximum(kva**2 - kw**2, 0))
-        if device.pf_min is not None:
-            most_kvar = np.minimum(most_kvar, math.tan(math.acos(device.pf_min)) * kw)
-        kvar = np.where(changed, np.clip(kvar, -most_kvar, most_kvar), kvar)
-    elif unbounded:
-        return own.power_kva
-    on = np.round(own.series.get("on", 1.0))
-    ends = (-np.inf, np.inf) * 2
-    box = [end if bound is None else on * bound.clip(-1e12, 1e12) for bound, end in zip(bounds, ends, strict=True)]
-    parts = []
-    for planned, total in (
-        (own.power_kva.real, np.clip(kw, box[0], box[1])),
-        (own.power_kva.imag, np.clip(kvar, box[2], box[3])),
-    ):
-        # A change is shared as the setpoint is, or equally where the phases' setpoints add up to nothing.
-        sizes = np.abs(planned) + 1e-9
-        parts.append(planned + (total - planned.sum(axis=0)) * sizes / sizes.sum(axis=0))
-    return parts[0] + 1j * parts[1]
-
-
-def _priced(asset: Asset, window: Window, own: AssetPlan) -> RealArray:
-    """The (2, periods) cost and CO2 that follow from the power."""
-    power_kva = own.power_kva.sum(axis=0)
-    on = own.series.get("on", 1.0)
-    kw = np.maximum(power_kva.real, 0) if isinstance(asset, Grid) else power_kva.real
-    co2_kg_per_hour = asset.series(window, "co2_kg_per_kwh") * kw if hasattr(asset, "co2_kg_per_kwh") else 0 * kw
-    if asset.co2_curve is not None:
-        co2_kg_per_hour = co2_kg_per_hour + asset.co2_curve.at(power_kva.real, on)
-    return np.array([asset.priced(power_kva, window, on), co2_kg_per_hour * window.step_hours])
-
-
-def _stored_kwh(
-    storage: Storage, own: AssetPlan, window: Window, state: State, violations: list[Violation]
-) -> RealArray:
-    """At each period's end. As a former it may have been asked for more than it had, which is a violation."""
-    capacity_kwh = storage.capacity_kwh
-    energies = []
-    kwh = state.get("energy_kwh", storage.soc_initial * capacity_kwh)
-    for t, kw in enumerate((own.power_kva.real.sum(axis=0) + storage.idle_kw).tolist()):
-        least = min(storage.soc_min * capacity_kwh, kwh * storage.retained(window))
-        most = storage.soc_max * capacity_kwh
-        most = max(most, kwh)
-        taken_kw = kw / storage.discharge_efficiency if kw > 0 else kw * storage.charge_efficiency
-        kwh = storage.retained(window) * kwh - taken_kw * window.step_hours
-        if (beyond := max(least - kwh, kwh - most)) > _SLACK * capacity_kwh:
-            violations.append(Violation(window.start + t, "energy", storage.title, beyond, "kWh"))
-        kwh = min(max(kwh, 0.0), capacity_kwh)
-        energies.append(kwh)
-    if not window.periods_after and (short_kwh := storage.final_kwh - kwh) > _SLACK * capacity_kwh:
-        violations.append(Violation(window.start + window.length - 1, "soc_final", storage.title, short_kwh, "kWh"))
-    return np.array(energies)

@@ -1,123 +1,61 @@
-"""The rolling horizon: plan a window, carry out its first part, and move on."""
+"""The step of a plain run: what is planned is what happens."""
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import time
+from collections.abc import Iterator, Sequence
 
-from pyomo.common.gc_manager import PauseGC
-
-from ..devices.window import Window
-from ..errors import SolveError
-from ..model.case import Carry, Case
-from ..model.plan import Plan
+from ..model.case import Case
+from ..model.system import CarriedState
 from ..model.window_model import WindowModel
-from ..parameters import Count, Parameters, Positive
-from ..profiles.table import Profiles
-from ..runtime.checkpoint import Checkpoint, Folder
+from ..results.result import Result
 from ..runtime.fingerprint import fingerprint
-from ..runtime.workers import Workers
-from .clock import window_clock
-from .relaxing import solve_relaxing
+from ..simulators.base import Simulator
+from .concluding import conclude
+from .loop import Outcome, WindowLoop, remembered
+from .planning import Means, Planner, plan_centrally
+from .windows import Span, Windows
 
 
-class Horizon(Parameters):
-    window_hours: Positive
-    control_hours: Positive | None = None  # defaults to the whole window
-    relax_steps: Count = 10  # from the caps on demand response to none, for a window that is infeasible
+class Rolling:
+    """Windows that do not overlap are independent for as long as each hands on just what it was given.
 
-    def check(self) -> None:
-        if self.control_hours is not None and self.control_hours > self.window_hours:
-            raise self.refuse(f"control_hours ({self.control_hours:g}) is above window_hours ({self.window_hours:g}).")
-
-    def periods(self, step_hours: float) -> tuple[int, int]:
-        """Of a window, and of the part of it that is carried out."""
-        counts = []
-        for key in ("window_hours", "control_hours"):
-            count = (getattr(self, key) or self.window_hours) / step_hours
-            if not math.isclose(count, round(count), rel_tol=1e-4):
-                raise self.refuse(f"{key} must be a whole number of the study's {60 * step_hours:g}-minute periods.")
-            counts.append(round(count))
-        return counts[0], counts[1]
-
-
-@dataclass(frozen=True)
-class Span:
-    """A window's periods, of which the first `kept` are carried out."""
-
-    start: int
-    length: int
-    kept: int
-
-
-def spans_of(profiles: Profiles, horizon: Horizon | None) -> list[Span]:
-    """A window that reaches the study's end is carried out whole."""
-    total = profiles.periods
-    length, control = (total, total) if horizon is None else horizon.periods(profiles.step_hours)
-    spans = [Span(start, length, control) for start in range(0, total - length, control)]
-    last = len(spans) * control
-    return [*spans, Span(last, total - last, total - last)]
-
-
-def solve_window(
-    case: Case, window: Window, carry: Carry, allow_violations: bool, before: WindowModel | None = None
-) -> tuple[WindowModel, list[str]]:
-    """The solved model, and what it breaks. Every strategy solves its windows through this."""
-    # A model is thousands of small objects, each of which would count towards a full collection.
-    with window_clock([case], window.length), PauseGC():
-        return solve_relaxing(case, window, carry, before, allow_violations)
-
-
-def roll(
-    case: Case,
-    horizon: Horizon | None,
-    allow_violations: bool = False,
-    workers: Workers | None = None,
-    checkpoint: Folder | None = None,
-) -> Iterator[Plan]:
-    """The part of each window that is carried out.
-
-    Windows that do not overlap are independent for as long as each hands on just what it was given, as they do
-    without storage, timers or moving taps. Those are solved side by side.
+    They do so without storage, timers or moving taps, and are then solved side by side.
     """
-    spans = spans_of(case.profiles, horizon)
-    workers = workers or Workers(1)
-    store = Checkpoint(checkpoint if len(spans) > 1 else None, case, spans, allow_violations)
-    carry = case.first_carry
-    model = None
-    steady = False
-    ahead = None
-    for k, span in enumerate(spans):
-        if ahead is None and (saved := store.load(f"window-{k}")) is not None:
-            plan, after = saved
-            model = None
+
+    def __init__(self, case: Case, windows: Windows, planner: Planner, means: Means) -> None:
+        self._case = case
+        self._windows = windows
+        self._planner = planner
+        self._means = means
+        self._earlier: WindowModel | None = None
+        self._steady: tuple[int, str] | None = None  # the next period, and the digest of a state that it may repeat
+        self._ahead: Iterator[Outcome] | None = None
+
+    def __call__(self, span: Span, states: Sequence[CarriedState]) -> Outcome:
+        (state,) = states
+        may_part = span.kept == span.length and self._planner is plan_centrally
+        digest = fingerprint(state) if may_part else ""
+        if self._steady == (span.start, digest):
+            self._earlier = None
+            if self._ahead is None:
+                self._ahead = self._means.workers.map(_apart, (self._case, state), self._windows.since(span.start))
+            outcome = next(self._ahead)
         else:
-            if steady:
-                ahead = ahead or workers.map(_solve_apart, (case, carry, allow_violations), spans[k:])
-                plan, after = next(ahead)
-            else:
-                window = case.window(span.start, span.length)
-                model, faults = solve_window(case, window, carry, allow_violations, model)
-                plan, after = carry_out(model, faults, span)
-            store.save(f"window-{k}", (plan, after))
-        yield plan
-        steady = span.kept == span.length and fingerprint(after) == fingerprint(carry)
-        carry, model, ahead = (after, None, ahead) if steady else (after, model, None)
+            self._ahead = None
+            planned = self._planner(self._case, span, state, self._earlier, self._means)
+            self._earlier = planned.model
+            outcome = planned.outcome
+        self._steady = (span.start + span.kept, digest) if may_part else None
+        return outcome
 
 
-def note_stop(error: SolveError, profiles: Profiles, done: int) -> str:
-    """Have the error say how far the run came, and return its text."""
-    error.args = (f"The run stopped at {profiles.label(done)}, after {done} of {profiles.periods} periods. {error}",)
-    return str(error)
+def roll(simulator: Simulator, case: Case, windows: Windows, planner: Planner, means: Means) -> Result:
+    started = time.perf_counter()
+    loop = WindowLoop(windows, case.profiles, [case.initial_state])
+    rolling = Rolling(case, windows, planner, means)
+    step = remembered(rolling, means.store, lambda span: f"window-{span.start // windows.control}")
+    return loop.run(step, lambda plans: conclude(simulator, case, plans[0], started, means.workers), means.progress)
 
 
-def _solve_apart(shared: tuple[Case, Carry, bool], span: Span) -> tuple[Plan, Carry]:
-    case, carry, allow_violations = shared
-    return carry_out(*solve_window(case, case.window(span.start, span.length), carry, allow_violations), span)
-
-
-def carry_out(model: WindowModel, faults: list[str], span: Span) -> tuple[Plan, Carry]:
-    """The carry holds only what the next window can depend on."""
-    carry = model.carry_after(span.kept)
-    states = {name: state for name, state in carry.devices.items() if state}
-    peak_kw = carry.peak_import_kw if "peak_import" in model.model.term else 0.0
-    return model.plan(span.kept, faults), replace(carry, devices=states, peak_import_kw=peak_kw)
+def _apart(shared: tuple[Case, CarriedState], span: Span) -> Outcome:
+    case, state = shared
+    return plan_centrally(case, span, state).outcome

@@ -12,17 +12,18 @@ from pydantic import Field
 from ..errors import EmsError, InfeasibleError, SolveError
 from ..feeder.powerflow import DivergedError
 from ..formulations.base import ConflictError
-from ..model.case import Carry, Case
+from ..model.case import Case
 from ..model.joint_model import Choices, JointModel, hold_choices, shared_decisions
-from ..model.objective import Objective, term_expression, term_values
+from ..model.objective import Objective, term_values
 from ..model.plan import Plan
+from ..model.system import CarriedState
 from ..model.window_model import WindowModel
-from ..parameters import Count, Name, NonNegative, Parameters, Share
-from ..runtime.checkpoint import Checkpoint
-from ..runtime.workers import Workers
+from ..parameters import Count, Many, Name, NonNegative, Parameters, Share
+from ..runtime.clock import window_clock
 from ..solvers.options import OutOfTimeError, portion
-from .clock import window_clock
-from .rolling import Span, carry_out, solve_window
+from .loop import Outcome
+from .planning import Means, plan_centrally
+from .windows import Span
 
 _TIE_BREAK = 1e-4  # the least weight of the expected value, without which the good scenarios would have no optimum
 _CAP_SLACK = 1e-6
@@ -32,11 +33,17 @@ _COMMITTING_SHARE = 0.5  # of a window's time; the dispatches have the rest
 class Stochastic(Parameters):
     """How a study weighs its scenarios."""
 
-    risk: Literal["expected", "cvar"] = "expected"
-    confidence: Annotated[NonNegative, Field(lt=1)] = 0.9  # CVaR is the mean of the worst 1 - confidence
-    risk_weight: Share = 1.0  # of CVaR; the expected value has the rest
-    shared: tuple[Name, ...] = ()  # decided for all scenarios, besides every `on`; such as "battery.p_kw"
-    seed: Count = 0  # of the draws
+    risk: Literal["expected", "cvar"] = Field(
+        default="expected", description="What is minimised: the expected value, or the conditional value at risk."
+    )
+    confidence: Annotated[NonNegative, Field(lt=1)] = Field(
+        default=0.9, description="CVaR is the mean of the worst outcomes, which have the probability 1 - confidence."
+    )
+    risk_weight: Share = Field(default=1.0, description="The weight of CVaR; the expected value has the rest.")
+    shared: Many[Name] = Field(
+        default=(), description='Decided once for all scenarios, besides every "on"; such as "battery.p_kw".'
+    )
+    seed: Count = Field(default=0, description="Of the scenarios' draws.")
 
     def check(self) -> None:
         if self.risk != "cvar" and "risk_weight" in self.given():
@@ -51,11 +58,10 @@ class Outlook:
     names: Sequence[str]
     probabilities: Sequence[float]
     stochastic: Stochastic
-    allow_violations: bool = False
 
     @property
-    def first_carries(self) -> list[Carry]:
-        return [case.first_carry for case in self.cases]
+    def initial_states(self) -> list[CarriedState]:
+        return [case.initial_state for case in self.cases]
 
 
 @dataclass(frozen=True)
@@ -64,13 +70,6 @@ class Goal:
 
     weights: Mapping[str, float]
     cap: tuple[str, float] | None = None
-
-
-@dataclass(frozen=True)
-class Decision:
-    plans: Sequence[Plan]  # of the periods that are carried out, for each scenario
-    carries: Sequence[Carry]
-    values: Mapping[str, float]  # with a goal: the expected terms, over the whole window
 
 
 @dataclass(frozen=True)
@@ -84,56 +83,56 @@ class _Commitment:
 def decide(
     outlook: Outlook,
     span: Span,
-    carries: Sequence[Carry],
+    states: Sequence[CarriedState],
     goal: Goal | None = None,
-    workers: Workers | None = None,
-    store: Checkpoint | None = None,
+    means: Means | None = None,
     on_dispatch: Callable[[], object] | None = None,
-) -> Decision:
+) -> Outcome:
     """Each dispatch is solved again by itself: an unlikely scenario counts for little in the joint model."""
-    workers = workers or Workers(1)
-    store = store or Checkpoint()
+    means = means or Means()
     name = f"from-{span.start}"
     with window_clock(outlook.cases, span.kept):
         with portion(_COMMITTING_SHARE):
-            (commitment,) = store.map(workers, _commit, outlook, {f"{name}-commitment": (span, carries, goal)})
-        items = {f"{name}-scenario-{k}": (k, span, carry, goal, commitment) for k, carry in enumerate(carries)}
-        plans, after, values = zip(*store.map(workers, _dispatch, outlook, items, on_dispatch), strict=True)
-    return Decision(plans, after, expected(outlook, values))
+            (commitment,) = means.store.map(
+                means.workers, _commit, outlook, {f"{name}-commitment": (span, states, goal)}
+            )
+        items = {f"{name}-scenario-{k}": (k, span, state, goal, commitment) for k, state in enumerate(states)}
+        plans, after, values = zip(*means.store.map(means.workers, _dispatch, outlook, items, on_dispatch), strict=True)
+    return Outcome(plans, after, expected(outlook, values))
 
 
 def expected(outlook: Outlook, values: Sequence[Mapping[str, float]]) -> dict[str, float]:
-    return {term: float(np.dot(outlook.probabilities, [own[term] for own in values])) for term in values[0]}
+    return {term: float(np.dot(outlook.probabilities, [terms[term] for terms in values])) for term in values[0]}
 
 
-def _commit(outlook: Outlook, item: tuple[Span, Sequence[Carry], Goal | None]) -> _Commitment:
-    span, carries, goal = item
+def _commit(outlook: Outlook, item: tuple[Span, Sequence[CarriedState], Goal | None]) -> _Commitment:
+    span, states, goal = item
     cases = [_aimed(case, goal) for case in outlook.cases]
     named = outlook.stochastic.shared
     cap = None if goal is None else goal.cap
     if len(cases) == 1 and not named:
         return _Commitment({}, [cap[1]] if cap else [])
     if cap is None:
-        alone = WindowModel(cases[0], cases[0].window(span.start, span.length), carries[0])
+        alone = WindowModel(cases[0], span.window(cases[0]), states[0])
         if not shared_decisions(alone.model, named):
             return _Commitment({}, [])
-    joint = JointModel(cases, span.start, span.length, carries, named)
+    joint = JointModel(cases, span.start, span.length, states, named)
     _weigh(joint, outlook)
-    capped = [term_expression(scenario.model, cap[0]) for scenario in joint.scenarios] if cap else []
+    capped = [scenario.model.term[cap[0]] for scenario in joint.scenarios] if cap else []
     if cap:
-        joint.model.cap = _capping(sum(p * own for p, own in zip(outlook.probabilities, capped, strict=True)), cap[1])
+        joint.model.cap = _capping(sum(p * term for p, term in zip(outlook.probabilities, capped, strict=True)), cap[1])
     try:
         choices, solution = joint.solve()
     except (ConflictError, DivergedError) as error:
-        for k, carry in enumerate(carries):  # one that fails by itself can say why
-            _dispatch(outlook, (k, span, carry, None, _Commitment({}, [])))
+        for k, state in enumerate(states):  # one that fails by itself can say why
+            _dispatch(outlook, (k, span, state, None, _Commitment({}, [])))
         if isinstance(error, DivergedError):
             raise SolveError("The power flow diverges in the model of all scenarios.") from None
         raise InfeasibleError(
             f"Each scenario has a schedule from {cases[0].profiles.label(span.start)} on, but no one choice of the "
             "shared decisions suits them all. Share less, or give the devices more room."
         ) from None
-    caps = [pyo.value(own) + _CAP_SLACK * max(abs(pyo.value(own)), 1.0) for own in capped]
+    caps = [value + _CAP_SLACK * max(abs(value), 1.0) for value in map(pyo.value, capped)]
     return _Commitment(choices, caps, solution.mip_gap, solution.converged)
 
 
@@ -142,7 +141,7 @@ def _weigh(joint: JointModel, outlook: Outlook) -> None:
     model = joint.model
     stochastic = outlook.stochastic
     probabilities = outlook.probabilities
-    mean = sum(p * own for p, own in zip(probabilities, joint.objectives, strict=True))
+    mean = sum(p * objective for p, objective in zip(probabilities, joint.objectives, strict=True))
     if stochastic.risk == "expected":
         model.objective = pyo.Objective(expr=mean)
         return
@@ -160,9 +159,9 @@ def _weigh(joint: JointModel, outlook: Outlook) -> None:
 
 
 def _dispatch(
-    outlook: Outlook, item: tuple[int, Span, Carry, Goal | None, _Commitment]
-) -> tuple[Plan, Carry, dict[str, float]]:
-    k, span, carry, goal, commitment = item
+    outlook: Outlook, item: tuple[int, Span, CarriedState, Goal | None, _Commitment]
+) -> tuple[Plan, CarriedState, dict[str, float]]:
+    k, span, state, goal, commitment = item
     case = _aimed(outlook.cases[k], goal)
     name = outlook.names[k]
     holds: list[Callable[[Any], object]] = []
@@ -170,39 +169,38 @@ def _dispatch(
         holds.append(partial(hold_choices, commitment.choices, outlook.stochastic.shared))
     if goal is not None and goal.cap is not None:
         holds.append(partial(_add_cap, goal.cap[0], commitment.caps[k]))
-    case = _changed(case, extensions=(*case.extensions, *holds))
+    case = replace(case, extensions=(*case.extensions, *holds)).reusing(case)
     try:
-        model, faults = solve_window(case, case.window(span.start, span.length), carry, outlook.allow_violations)
+        planned = plan_centrally(case, span, state)
     except EmsError as error:
-        if isinstance(error, InfeasibleError) and not commitment.converged and case.solver.time_limit_s is not None:
+        if (
+            isinstance(error, InfeasibleError)
+            and not commitment.converged
+            and case.method.solver.time_limit_s is not None
+        ):
             raise OutOfTimeError(
                 "No shared decisions that suit all scenarios were found within time_limit_s."
             ) from None
         if not name:
             raise
-        under = ", under the decisions that suit all scenarios best" * (isinstance(error, SolveError) and bool(holds))
+        under = ", under the decisions that suit all scenarios best" if holds and isinstance(error, SolveError) else ""
         raise type(error)(f'Scenario "{name}"{under}: {error}') from None
-    plan, after = carry_out(model, faults, span)
+    plan = planned.plan
     plan = replace(plan, mip_gap=max(plan.mip_gap, commitment.mip_gap), converged=plan.converged & commitment.converged)
     if goal is None:
-        return plan, after, {}
-    values = term_values(case, plan if span.kept == span.length else model.plan(span.length, faults))
-    return plan, after, values | {"peak_import": max(values["peak_import"], carry.peak_import_kw)}
+        return plan, planned.state, {}
+    values = term_values(case, plan if span.kept == span.length else planned.model.plan(span.length))
+    return plan, planned.state, values | {"peak_import": max(values["peak_import"], state.peak_import_kw)}
 
 
 def _aimed(case: Case, goal: Goal | None) -> Case:
-    return case if goal is None else _changed(case, objective=Objective(**{"cost": 0.0, **goal.weights}))
-
-
-def _changed(case: Case, **changes: Any) -> Case:
-    """With the same power flows, and so with their factorisations."""
-    changed = replace(case, **changes)
-    changed.share_flows(case)
-    return changed
+    if goal is None:
+        return case
+    return replace(case, objective=Objective(**{"cost": 0.0, **goal.weights})).reusing(case)
 
 
 def _add_cap(term: str, most: float, model: Any) -> None:
-    model.add_component(f"cap on {term}", _capping(term_expression(model, term), most))
+    model.add_component(f"cap on {term}", _capping(model.term[term], most))
 
 
 def _capping(expression: Any, most: float) -> pyo.Constraint:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..errors import EmsError, EmsWarning, InfeasibleError, InputError
 from ..formulations.base import Formulation
+from ..strategies.concluding import FAILED_VALIDATION
 
 COLUMNS = (
     *("formulation", "status", "cost", "native_cost", "cost_error_percent"),
@@ -24,7 +25,7 @@ def compare(solve: Callable[..., Any], formulations: Sequence[Formulation]) -> p
         row = dict[str, Any](formulation=formulation.kind)
         try:
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The schedule failed validation", EmsWarning)
+                warnings.filterwarnings("ignore", FAILED_VALIDATION, EmsWarning)
                 result = solve(formulation=formulation)
         except EmsError as error:
             kinds = ((InputError, "refused"), (InfeasibleError, "infeasible"), (EmsError, "failed"))

@@ -2,41 +2,31 @@
 
 import json
 import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ..devices.caps import Relaxed
+from ..devices.realised import Violation
 from ..errors import InputError
 from ..feeder.settling import ControlState
-from ..model.case import Carry, Case
+from ..model.case import Case
 from ..model.plan import AssetPlan, Plan
+from ..model.system import CarriedState
 from ..results.folder import write_files
-from ..results.realised import Tally, Violation
+from ..results.steps import Tally
+from ..runtime.codec import from_text, to_text
+from .updates import Updates
 
 FORMAT_VERSION = 1
 _KIND = "pp-unbalanced-ems closed loop"
 
-Updates = Mapping[str, Mapping[str, list[Any]]]  # "forecast" or "actual" → column → each period's new value or None
 
-
-@dataclass(frozen=True)
-class Record:
-    """A step that has happened."""
-
-    plan: Plan
-    tally: Tally
-    violations: list[Violation]
-
-
-def without_voltages(plan: Plan) -> Plan:
-    return replace(plan, voltages=np.zeros((0, plan.periods), dtype=complex))
-
-
-def write_state(path: Path, case: Case, carry: Carry, records: list[Record], updates: Updates) -> None:
+def write_state(path: Path, case: Case, carried: CarriedState, plans: Sequence[Plan], updates: Updates) -> None:
     """Whole or not at all, and over no file but an earlier state."""
     if path.exists() and not (path.is_file() and _parsed(path).get("kind") == _KIND):
         raise InputError(f'"{path}" exists and is no saved closed loop. Choose another name.')
@@ -44,18 +34,18 @@ def write_state(path: Path, case: Case, carry: Carry, records: list[Record], upd
         "kind": _KIND,
         "format_version": FORMAT_VERSION,
         "study": _outline(case),
-        "period": sum(record.tally.periods for record in records),
-        "devices": carry.devices,
-        "settings": carry.controls.settings,
-        "backwards": sorted(carry.controls.backwards),
-        "peak_import_kw": carry.peak_import_kw,
-        "profiles": updates,
-        "steps": [_encoded(record) for record in records],
+        "period": sum(plan.periods for plan in plans),
+        "devices": carried.devices,
+        "settings": carried.controls.settings,
+        "backwards": sorted(carried.controls.backwards),
+        "peak_import_kw": carried.peak_import_kw,
+        "profiles": vars(updates),
+        "steps": [_encoded(plan) for plan in plans],
     }
     write_files(path.parent, {path.name: json.dumps(state, default=_plain, allow_nan=False) + "\n"})
 
 
-def read_state(path: str | os.PathLike[str], case: Case) -> tuple[Carry, list[Record], Updates]:
+def read_state(path: str | os.PathLike[str], case: Case) -> tuple[CarriedState, list[Plan], Updates]:
     state = _parsed(Path(path))
     if state.get("kind") != _KIND:
         raise InputError(f'"{path}" is no saved closed loop, or it has been damaged.')
@@ -63,17 +53,18 @@ def read_state(path: str | os.PathLike[str], case: Case) -> tuple[Carry, list[Re
         version = state.get("format_version")
         raise InputError(f'"{path}" has format_version {version!r}; this release reads {FORMAT_VERSION}. Upgrade it.')
     try:
-        if other := [key for key, value in _outline(case).items() if state["study"][key] != value]:
+        other = [key for key, value in _outline(case).items() if state["study"][key] != value]
+        if other:
             raise InputError(f'"{path}" was saved by another study, which differs in its {" and ".join(other)}.')
         controls = ControlState(tuple(map(float, state["settings"])), frozenset(state["backwards"]))
-        devices = {name: dict(own) for name, own in state["devices"].items()}
-        records = [_decoded(step) for step in state["steps"]]
-        if sum(record.plan.periods for record in records) != state["period"]:
+        devices = {name: dict(values) for name, values in state["devices"].items()}
+        plans = [_decoded(step) for step in state["steps"]]
+        if sum(plan.periods for plan in plans) != state["period"]:
             raise ValueError("its steps do not add up to its period")
         if len(controls.settings) != len(case.feeder.initial_settings):
             raise ValueError("its settings are not those of the network")
-        updates = {key: dict(state["profiles"][key]) for key in ("forecast", "actual")}
-        return Carry(controls, devices, float(state["peak_import_kw"])), records, updates
+        updates = Updates(dict(state["profiles"]["forecast"]), dict(state["profiles"]["actual"]))
+        return CarriedState(controls, devices, float(state["peak_import_kw"])), plans, updates
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -97,7 +88,7 @@ def _outline(case: Case) -> dict[str, Any]:
         "network": [len(case.feeder.nodes), len(case.feeder.branches), len(case.feeder.initial_settings)],
         "devices": [
             *([placed.device.kind, placed.device.name, placed.pairs.tolist()] for placed in case.placed),
-            *(own.name for group in (case.grids, case.shedding, case.movable) for own in group),
+            *(account.name for account in case.accounts if account.role != "device"),
         ],
     }
 
@@ -110,16 +101,20 @@ def _plain(value: Any) -> Any:
     raise InputError(f"A device's state must be plain JSON values, and holds a {type(value).__name__}.")
 
 
-def _encoded(record: Record) -> dict[str, Any]:
-    plan = record.plan
+def _encoded(plan: Plan) -> dict[str, Any]:
+    (tally,) = plan.records_of(Tally)
+    others = [record for record in plan.records if not isinstance(record, Tally | Violation)]
     assets = {
-        name: {"p_kw": own.power_kva.real, "q_kvar": own.power_kva.imag}
-        | {"cost": own.cost, "co2_kg": own.co2_kg, "series": dict(own.series)}
-        for name, own in plan.assets.items()
+        name: {"p_kw": asset.power_kva.real, "q_kvar": asset.power_kva.imag}
+        | {"cost": asset.cost, "co2_kg": asset.co2_kg, "series": dict(asset.series)}
+        for name, asset in plan.assets.items()
     }
     return {
-        "tally": asdict(record.tally),
-        "violations": [asdict(violation) for violation in record.violations],
+        "tally": asdict(tally),
+        "violations": [
+            asdict(violation) | {"excess": min(violation.excess, sys.float_info.max)}
+            for violation in plan.records_of(Violation)
+        ],
         "assets": assets,
         "settings": plan.settings,
         "converged": plan.converged,
@@ -127,10 +122,11 @@ def _encoded(record: Record) -> dict[str, Any]:
         "rounds": plan.rounds,
         "faults": plan.faults,
         "relaxed": [asdict(cap) for cap in plan.relaxed],
+        **({"records": to_text(others)} if others else {}),
     }
 
 
-def _decoded(step: dict[str, Any]) -> Record:
+def _decoded(step: dict[str, Any]) -> Plan:
     tally = Tally(**step["tally"])
 
     def rows(values: Any) -> Any:
@@ -138,14 +134,16 @@ def _decoded(step: dict[str, Any]) -> Record:
 
     assets = {
         name: AssetPlan(
-            rows(own["p_kw"]) + 1j * rows(own["q_kvar"]),
-            rows(own["cost"])[0],
-            rows(own["co2_kg"])[0],
-            {key: rows(values)[0] for key, values in own["series"].items()},
+            rows(asset["p_kw"]) + 1j * rows(asset["q_kvar"]),
+            rows(asset["cost"])[0],
+            rows(asset["co2_kg"])[0],
+            {key: rows(values)[0] for key, values in asset["series"].items()},
         )
-        for name, own in step["assets"].items()
+        for name, asset in step["assets"].items()
     }
-    plan = Plan(
+    violations = [Violation(**violation) for violation in step["violations"]]
+    others = from_text(step["records"]) if "records" in step else []
+    return Plan(
         assets,
         rows(step["settings"]),
         rows([]).astype(complex),
@@ -154,5 +152,5 @@ def _decoded(step: dict[str, Any]) -> Record:
         rounds=int(step["rounds"]),
         faults=list(step["faults"]),
         relaxed=[Relaxed(**cap) for cap in step["relaxed"]],
+        records=[*others, *violations, tally],
     )
-    return Record(plan, tally, [Violation(**violation) for violation in step["violations"]])

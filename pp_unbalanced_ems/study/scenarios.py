@@ -10,7 +10,6 @@ import numpy as np
 from pydantic import Field, WrapValidator
 
 from ..devices.placement import Placed
-from ..devices.renewables import Renewable
 from ..errors import InputError
 from ..feeder.arrays import RealArray
 from ..feeder.loads import Demand
@@ -38,15 +37,31 @@ Factor = Annotated[NonNegative | tuple[NonNegative, NonNegative], WrapValidator(
 class Scenario(Parameters):
     """What it does not name stays as in the study. A range is drawn from, evenly, for each item and period."""
 
-    name: Name
-    probability: PositiveShare | None = None  # by default, an equal share of what the others leave
-    profiles: Any = None  # its columns take the place of the study's of the same name
-    columns: dict[Name, Name] = Field(default_factory=dict)  # a column of the study's, and the one to use for it
-    scale: dict[Name, Factor] = Field(default_factory=dict)  # by column
-    load_p: Factor | None = None  # of each load's active power
-    load_q: Factor | None = None  # defaults to the factor of its active power
-    renewables: Factor | None = None  # of what the weather gives each PV system and wind turbine
-    draws: Annotated[Count, Field(ge=1)] = 1  # so many scenarios are drawn, which share the probability
+    name: Name = Field(description="Unique among the scenarios.")
+    probability: PositiveShare | None = Field(
+        default=None, description="From 0 to 1; by default an equal share of what the others leave."
+    )
+    profiles: Any = Field(
+        default=None, description="Profiles whose columns take the place of the study's of the same name."
+    )
+    columns: dict[Name, Name] = Field(
+        default_factory=dict, description="For a column of the study's, the one to use in its place."
+    )
+    scale: dict[Name, Factor] = Field(
+        default_factory=dict, description="For a column, a factor or a range to draw it from."
+    )
+    load_p: Factor | None = Field(
+        default=None, description="A factor on each load's active power, or a range to draw it from."
+    )
+    load_q: Factor | None = Field(
+        default=None, description="The same for its reactive power; by default that of its active power."
+    )
+    renewables: Factor | None = Field(
+        default=None, description="The same for what the weather gives each PV system and wind turbine."
+    )
+    draws: Annotated[Count, Field(ge=1)] = Field(
+        default=1, description="So many scenarios are drawn from the ranges, and share the probability."
+    )
 
     def check(self) -> None:
         factors = (self.load_p, self.load_q, self.renewables, *self.scale.values())
@@ -57,8 +72,8 @@ class Scenario(Parameters):
 class Actual(Scenario):
     """How the profiles turn out in a closed loop. It has a scenario's keys, and a `seed` for the ranges."""
 
-    name: Name = "actual"
-    seed: Count = 0
+    name: Name = Field(default="actual", description="Not to be given.")
+    seed: Count = Field(default=0, description="Of the draws from the ranges.")
 
     @property
     def title(self) -> str:
@@ -88,18 +103,18 @@ class Future:
 
     def demand(self, demand: Demand, names: Sequence[str]) -> Demand:
         """`names` are those of the load branches. Generation that nobody schedules is no load."""
-        own = self.scenario
-        if own.load_p is None and own.load_q is None:
+        scenario = self.scenario
+        if scenario.load_p is None and scenario.load_q is None:
             return demand
-        drawn = isinstance(own.load_p, tuple) or isinstance(own.load_q, tuple)
+        drawn = isinstance(scenario.load_p, tuple) or isinstance(scenario.load_q, tuple)
         rows: dict[tuple[int, str | None], int] = {}
         items = [(name if drawn else "") if _is_load(name) else None for name in names]
         numbers = [rows.setdefault(key, len(rows)) for key in zip(demand.rows.tolist(), items, strict=True)]
         multipliers = demand.multipliers[[row for row, _ in rows]]
         for k, (_, item) in enumerate(rows):
             if item is not None:
-                p = self.factors(own.load_p, f"p {item}")
-                q = p if own.load_q is None else self.factors(own.load_q, f"q {item}")
+                p = self.factors(scenario.load_p, f"p {item}")
+                q = p if scenario.load_q is None else self.factors(scenario.load_q, f"q {item}")
                 multipliers[k] = p * multipliers[k].real + 1j * q * multipliers[k].imag
         return Demand(demand.power_pu, np.array(numbers, dtype=int), multipliers)
 
@@ -110,11 +125,13 @@ class Future:
         columns = {}
         changed = []
         for unit in placed:
-            if isinstance(device := unit.device, Renewable) and device.available is not None:
-                share = self.profiles.series(device.available, f"{device.title}, available", "share")
+            device = unit.device
+            available = device.nameplate.available
+            if available is not None:
+                share = self.profiles.series(available, f"{device.title}, available", "share")
                 name = f"available for {device.name} in this scenario"
                 columns[name] = Column(share * self.factors(self.scenario.renewables, f"weather {device.name}"))
-                unit = replace(unit, device=device.replace(available=name))
+                unit = replace(unit, device=device.under_weather(name))
             changed.append(unit)
         if not columns:
             raise self.scenario.refuse("renewables scales PV systems and wind turbines, and the study has none.")
@@ -132,11 +149,11 @@ def futures_of(
     futures = []
     seed = (stochastic or Stochastic()).seed
     for scenario, probability in zip(scenarios, _probabilities(scenarios), strict=True):
-        own = _own_profiles(scenario, profiles, read)
+        its_profiles = _profiles_of(scenario, profiles, read)
         for draw in range(1, scenario.draws + 1):
             name = scenario.name if scenario.draws == 1 else f"{scenario.name}_{draw}"
             stream = (seed, zlib.crc32(scenario.name.encode()), draw)
-            futures.append(_scaled(Future(name, probability / scenario.draws, own, scenario, stream)))
+            futures.append(_scaled(Future(name, probability / scenario.draws, its_profiles, scenario, stream)))
     names = [future.name.lower() for future in futures]
     for future in futures:
         if names.count(future.name.lower()) > 1:
@@ -155,28 +172,32 @@ def _probabilities(scenarios: Sequence[Scenario]) -> list[float]:
         raise without[0].refuse(f"the other scenarios' probabilities add up to {given:g}, which leaves it none.")
     if scenarios and not without and abs(given - 1) > 1.0001e-3:  # three times 0.333 will do
         raise InputError(f"scenario: the probabilities add up to {given:g}, not 1.")
-    return [(own.probability or (1 - given) / len(without)) / (1.0 if without else given) for own in scenarios]
+    return [
+        (scenario.probability or (1 - given) / len(without)) / (1.0 if without else given) for scenario in scenarios
+    ]
 
 
-def _own_profiles(scenario: Scenario, profiles: Profiles, read: Callable[[Any], Profiles]) -> Profiles:
+def _profiles_of(scenario: Scenario, profiles: Profiles, read: Callable[[Any], Profiles]) -> Profiles:
     available = dict(profiles.columns)
     columns = {}
     if scenario.profiles is not None:
         try:
-            own = read(scenario.profiles)
+            its_profiles = read(scenario.profiles)
         except InputError as error:
             raise scenario.refuse(str(error)) from None
-        shifted = own.times is not None and profiles.times is not None and own.times[0] != profiles.times[0]
-        if own.periods != profiles.periods or shifted:
+        shifted = (
+            its_profiles.times is not None and profiles.times is not None and its_profiles.times[0] != profiles.times[0]
+        )
+        if its_profiles.periods != profiles.periods or shifted:
             raise scenario.refuse(
-                f"its profiles have {own.periods} periods from {own.label(0)}, but the study has {profiles.periods} "
-                f"from {profiles.label(0)}."
+                f"its profiles have {its_profiles.periods} periods from {its_profiles.label(0)}, "
+                f"but the study has {profiles.periods} from {profiles.label(0)}."
             )
-        available |= own.columns
+        available |= its_profiles.columns
         used = {find_column(name, available, f"{scenario.title}, columns") for name in scenario.columns.values()}
-        for name in own.columns:
+        for name in its_profiles.columns:
             if name not in used or name in profiles.columns:
-                columns[find_column(name, profiles.columns, f"{scenario.title}, profiles")] = own.columns[name]
+                columns[find_column(name, profiles.columns, f"{scenario.title}, profiles")] = its_profiles.columns[name]
     owner = f"{scenario.title}, columns"
     for name, other in scenario.columns.items():
         columns[find_column(name, profiles.columns, owner)] = available[find_column(other, available, owner)]

@@ -2,7 +2,7 @@
 
 from ..errors import InputError
 from ..profiles.table import Profiles
-from ..strategies.rolling import Horizon
+from ..strategies.windows import Horizon
 
 MOST_NODE_PERIODS = 100_000_000  # of the whole study, whose result holds every voltage
 MOST_WINDOW_DEVICE_PERIODS = 500_000

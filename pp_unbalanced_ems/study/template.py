@@ -14,8 +14,10 @@ from ..devices.placement import Placed
 from ..errors import EmsWarning, InputError, SolveError, some_of
 from ..feeder.voltages import energised_phases, voltage_view
 from ..simulators.base import Simulator
-from ..simulators.opening import find_network, open_network
+from ..simulators.finding import find_network
+from ..simulators.opening import open_network
 from . import size
+from .cases import method_of, single_case
 from .file import FORMAT_VERSION
 from .study import Study
 
@@ -84,23 +86,25 @@ def study_template(network: str, folder: Path) -> tuple[str, str]:
     keys = {key: value for key, value in tomllib.loads(text).items() if key not in ("format_version", "network")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", EmsWarning)  # the run gives them
-        Study(simulator, **keys)._case(None, None)  # refuses now what the run would
+        inputs = Study(simulator, **keys)._inputs
+        single_case(inputs, method_of(inputs))  # refuses now what the run would
     return text, found
 
 
 def _time(simulator: Simulator) -> tuple[list[str], list[str]]:
     """The lines on the periods, and those on the horizon."""
-    own = simulator.profiles(None, None)
+    profiles = simulator.profiles(None, None)
     nodes = len(simulator.feeder.nodes)
-    coarser = math.ceil(own.periods * nodes / (0.9 * size.MOST_NODE_PERIODS))
-    periods = own.periods // coarser
-    step_minutes = own.step_minutes * coarser
+    coarser = math.ceil(profiles.periods * nodes / (0.9 * size.MOST_NODE_PERIODS))
+    periods = profiles.periods // coarser
+    step_minutes = profiles.step_minutes * coarser
     lines = [
         "# Without profiles the study is one period: the network as it stands."
-        if own.periods == 1
-        else f"# Without profiles the study follows the network's shapes: {own.periods:,} periods.",
+        if profiles.periods == 1
+        else f"# Without profiles the study follows the network's shapes: {profiles.periods:,} periods.",
         '# A profile file has a column for each value that varies. "pp-ems profiles FILE" shows how one is read.',
-        *[f"# The network itself brings these columns: {some_of(map(_value, own.columns))}."] * bool(own.columns),
+        *[f"# The network itself brings these columns: {some_of(map(_value, profiles.columns))}."]
+        * bool(profiles.columns),
         _hint("profiles", "day.csv", "CSV, xlsx or Parquet, or a list of such files"),
         _hint("step_minutes", step_minutes, "the length of a period").removeprefix("# " * (coarser > 1)),
     ]
@@ -137,9 +141,9 @@ def _grid(simulator: Simulator) -> Iterator[str]:
 
 
 def _limits(simulator: Simulator) -> Iterator[str]:
-    own = simulator.defaults
+    defaults = simulator.defaults
     view = voltage_view(simulator.feeder)
-    has_limits = own.v_min_pu or own.v_max_pu or own.max_loading_percent
+    has_limits = defaults.v_min_pu or defaults.v_max_pu or defaults.max_loading_percent
     yield "[limits]  # " + (
         "each takes the place of the network's own" if has_limits else "each is off until it is set"
     )
@@ -182,7 +186,7 @@ def _own_devices(simulator: Simulator) -> Iterator[str]:
 
 
 def _described(unit: Placed) -> str:
-    sizes = [(getattr(unit.device, key, None), key) for key in ("p_min_kw", "p_max_kw")]
+    sizes = [(unit.device.p_min_kw, "p_min_kw"), (unit.device.p_max_kw, "p_max_kw")]
     box = "".join(f", {key} {value:g}" for value, key in sizes if isinstance(value, float))
     return f"{unit.element} at bus {unit.device.bus}{box}"
 

@@ -1,9 +1,10 @@
 """How a schedule fares in the simulator's own power flow."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from ..feeder.arrays import ComplexArray, RealArray
+from ..model.checks import NativePowers
 
 
 @dataclass(frozen=True)
@@ -14,23 +15,16 @@ class NativeSeries:
     highest_pu: RealArray
     voltage_error_pu: RealArray
     grid_kva: ComplexArray
+    phase_kva: Mapping[str, ComplexArray]  # the same by phase
     losses_kw: RealArray
     rated_branches: Sequence[str]
     loading_percent: RealArray  # (rated branches, periods), of each one's most loaded conductor
 
 
 @dataclass(frozen=True)
-class NativeFlows:
-    """The simulator's powers that the operator's limits look at."""
-
-    line_kva: ComplexArray  # (watched lines, periods), into each one's first terminal
-    phases: Sequence[str]
-    phase_kva: ComplexArray  # (phases, periods), from the sources into the network
-    coupling_kva: Sequence[ComplexArray] = ()  # (phases, periods), from each microgrid into the network
-
-
-@dataclass(frozen=True)
 class Validation:
+    """`ok` if the simulator agrees with the model and keeps every limit; else `faults` says what it found."""
+
     simulator: str
     native_cost: float
     max_voltage_error_pu: float  # between the model and the simulator
@@ -42,7 +36,7 @@ class Validation:
     overloads: Sequence[str]  # the branches above their rating, worst first, whether or not that is a limit
     faults: Sequence[str]
     series: NativeSeries = field(repr=False)
-    flows: NativeFlows = field(repr=False)
+    powers: NativePowers = field(repr=False)
 
     @property
     def ok(self) -> bool:

@@ -1,192 +1,153 @@
-"""Replays a schedule in the simulator, and holds the outcome against the model and the study's limits."""
+"""Holds a schedule's replay in the simulator against the model."""
 
-from collections.abc import Iterator, Sequence
-from itertools import islice
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from ..devices.base import Device
+from ..devices.placement import Placed
+from ..devices.window import Window
 from ..feeder.arrays import ComplexArray, RealArray
 from ..feeder.quantities import power_into_kva
 from ..feeder.voltages import energised_phases, voltage_view
 from ..model.case import Case
+from ..model.checks import Observed
 from ..model.plan import Plan
-from ..simulators.base import NativeState, Simulator
+from ..model.quantities import substation_phases
+from ..simulators.base import NativeState
 from ..simulators.schedule import Schedule
 from .findings import NativeSeries, Validation
-from .formers import Formers
-from .operation import OperationCheck
+from .judge import POWER_MATCH, Breach, faults, overloaded, voltage_violation_pu
+from .observing import Observer, Stretch, moved
 
 _VOLTAGE_MATCH_PU = 1e-5
-_LIMIT_SLACK = 1e-5  # pu of voltage, or share of a rating
-_CURRENT_SLACK = 1e-4
-_POWER_MATCH = 1e-4  # of a device's largest power, besides one watt
-_STATE_VALUES = 2_000_000  # held at once, which bounds the memory of a long study
 
 
-def validate(
-    simulator: Simulator, case: Case, plan: Plan, schedule: Schedule, replay: Iterator[NativeState] | None = None
-) -> Validation:
-    """`replay` gives the simulator's state in each period, if the caller has its own way to get them."""
-    check = _Check(case, schedule)
-    check.own_currents = plan.currents
-    replayed = check.formers.completed(replay or simulator.replay(schedule, range(schedule.periods)))
-    for periods, states in _chunks(replayed, case.feeder.state_size):
-        check.add(periods, states)
-    return check.finish(simulator.name, plan)
+def validate(simulator: str, case: Case, plan: Plan, schedule: Schedule, replayed: Iterable[NativeState]) -> Validation:
+    observer = Observer(simulator, case, case.window(0, plan.periods), plan)
+    comparison = _Comparison(case, plan)
+    for stretch in observer.watch(schedule, replayed):
+        comparison.add(stretch)
+    return comparison.finish(*observer.verdict())
 
 
-def _chunks(states: Iterator[NativeState], state_size: int) -> Iterator[tuple[slice, list[NativeState]]]:
-    start = 0
-    while chunk := list(islice(states, max(_STATE_VALUES // state_size // 4, 1))):
-        yield slice(start, start + len(chunk)), chunk
-        start += len(chunk)
-
-
-class _Check:
-    _current_error = 0.0  # relative
-    own_currents: RealArray | None = None  # the model's, where they do not follow from its voltages
-
-    def __init__(self, case: Case, schedule: Schedule) -> None:
+class _Comparison:
+    def __init__(self, case: Case, plan: Plan) -> None:
         feeder = case.feeder
-        periods = schedule.periods
         self._case = case
-        self._schedule = schedule
-        self.formers = Formers(case, schedule)
+        self._plan = plan
         self._view = voltage_view(feeder)
-        self._limits = case.limit_set
         self._energised = energised_phases(feeder)
         self._wires = feeder.conductors_of_kind("line", "transformer")
+        self._phases = substation_phases(feeder)
         self._rated = np.flatnonzero(np.isfinite(feeder.rated_pu) & (feeder.rated_pu > 0))
         branches, self._first_rated = np.unique(feeder.conductor_branch[self._rated], return_index=True)
         self._series = NativeSeries(
-            lowest_pu=np.zeros(periods),
-            highest_pu=np.zeros(periods),
-            voltage_error_pu=np.zeros(periods),
-            grid_kva=np.zeros(periods, dtype=complex),
-            losses_kw=np.zeros(periods),
+            lowest_pu=np.zeros(plan.periods),
+            highest_pu=np.zeros(plan.periods),
+            voltage_error_pu=np.zeros(plan.periods),
+            grid_kva=np.zeros(plan.periods, dtype=complex),
+            phase_kva={phase: np.zeros(plan.periods, dtype=complex) for phase in self._phases},
+            losses_kw=np.zeros(plan.periods),
             rated_branches=[feeder.branches[k].name for k in branches],
-            loading_percent=np.zeros((len(branches), periods), dtype=np.float32),
+            loading_percent=np.zeros((len(branches), plan.periods), dtype=np.float32),
         )
-        self._device_kva = np.zeros((len(schedule.devices), periods), dtype=complex)
-        self._source_kva = np.zeros((len(case.sources), periods), dtype=complex)
-        self._worst_excess = np.full(len(case.limits), -np.inf)
-        self._worst_period = np.zeros(len(case.limits), int)
+        self._device_kva = np.zeros((len(case.placed), plan.periods), dtype=complex)
+        self._moved = np.zeros(plan.periods, dtype=bool)
+        self._violation_pu = 0.0
         self._current_error_a = 0.0
-        self._operation = OperationCheck(case, periods)
-        self._other_settings: list[int] = []
+        self._current_error = 0.0  # relative
 
-    def add(self, periods: slice, native: Sequence[NativeState]) -> None:
+    def add(self, stretch: Stretch) -> None:
         feeder = self._case.feeder
-        flow = self._case.flow
         series = self._series
-        voltages, currents, settings, self._device_kva[:, periods], self._source_kva[:, periods] = (
-            np.column_stack([getattr(state, key) for state in native])
-            for key in ("voltages", "currents", "settings", "device_kva", "source_kva")
-        )
-        planned = self._schedule.voltages[:, periods]
-        planned_settings = self._schedule.settings[:, periods]
-        differs = (np.abs(settings - planned_settings) > 1e-6).any(axis=0)
-        self._other_settings += (periods.start + np.flatnonzero(differs)).tolist()
-        series.voltage_error_pu[periods] = self._view.distance_pu(planned, voltages)
-        magnitudes = self._view.magnitudes(voltages)[self._energised]
-        series.lowest_pu[periods] = magnitudes.min(axis=0)
-        series.highest_pu[periods] = magnitudes.max(axis=0)
-
-        states = flow.states(voltages, np.where(differs, settings, planned_settings))
-        series.losses_kw[periods] = power_into_kva(feeder, self._wires, states).real
-        self._operation.add(periods, states)
-        own = states[len(feeder.nodes) :]
-        currents = np.where(np.isnan(currents), np.abs(own), currents)
-        own[:] = currents * np.exp(1j * np.angle(own))  # the simulator's magnitudes, with the angles that follow
-        planned_pu = np.abs(flow.states(planned, planned_settings)[len(feeder.nodes) :])
-        planned_pu = planned_pu if self.own_currents is None else self.own_currents[:, periods]
-        errors_a = (np.abs(planned_pu - currents) * feeder.base_amps[:, None])[self._wires]
-        self._current_error_a = max(self._current_error_a, float(errors_a.max(initial=0)))
-        true_pu = currents[self._wires]
-        loaded = true_pu > np.maximum(true_pu.max(axis=0, initial=0) / 10, 1e-6)
-        errors = np.abs(planned_pu[self._wires] - true_pu)[loaded] / true_pu[loaded]
-        self._current_error = float(errors.max(initial=self._current_error))
+        periods = stretch.periods
+        self._device_kva[:, periods] = stretch.device_kva
+        self._moved[periods] = moved(stretch.settings, self._plan.settings[:, periods])
+        self._violation_pu = max(self._violation_pu, voltage_violation_pu(self._case.limits, stretch.excess))
+        series.voltage_error_pu[periods] = self._view.distance_pu(self._plan.voltages[:, periods], stretch.voltages)
+        magnitudes_pu = self._view.magnitudes(stretch.voltages)[self._energised]
+        series.lowest_pu[periods] = magnitudes_pu.min(axis=0)
+        series.highest_pu[periods] = magnitudes_pu.max(axis=0)
+        series.losses_kw[periods] = power_into_kva(feeder, self._wires, stretch.states).real
+        for phase, conductors in self._phases.items():
+            series.phase_kva[phase][periods] = -power_into_kva(feeder, conductors, stretch.states)
         if len(self._rated):
-            loading = 100 * currents[self._rated] / feeder.rated_pu[self._rated, None]
-            series.loading_percent[:, periods] = np.maximum.reduceat(loading, self._first_rated)
+            loading_percent = 100 * stretch.currents[self._rated] / feeder.rated_pu[self._rated, None]
+            series.loading_percent[:, periods] = np.maximum.reduceat(loading_percent, self._first_rated)
+        self._compare_currents(stretch)
 
-        excess = self._limits.excess_of(states)
-        worse = excess.max(axis=1) > self._worst_excess
-        self._worst_excess[worse] = excess.max(axis=1)[worse]
-        self._worst_period[worse] = periods.start + excess.argmax(axis=1)[worse]
-
-    def finish(self, simulator: str, plan: Plan) -> Validation:
+    def finish(self, observed: Observed, found: Sequence[Breach]) -> Validation:
         case = self._case
         series = self._series
-        label = self._case.profiles.label
-        series.grid_kva[:] = self._source_kva.sum(axis=0)
-        faults = [*self._broken_limits(simulator), *self.formers.faults(simulator)]
-        faults += self._operation.faults(simulator, plan, series.grid_kva.real)
+        simulator = observed.simulator
+        series.grid_kva[:] = observed.grid_kva
+        sentences = faults(found)
         voltage_error_pu = float(series.voltage_error_pu.max())
-        if case.formulation.exact and not voltage_error_pu <= _VOLTAGE_MATCH_PU:
-            at = label(int(series.voltage_error_pu.argmax()))
-            faults.append(f"The model's voltages are {voltage_error_pu:.2g} pu from those of {simulator} at {at}.")
-        if self._other_settings and case.formulation.exact:
-            faults.append(
-                f"In {simulator} the taps or capacitors are not as planned at {label(self._other_settings[0])}."
-            )
+        if case.method.formulation.exact and not voltage_error_pu <= _VOLTAGE_MATCH_PU:
+            at = observed.label(int(series.voltage_error_pu.argmax()))
+            sentences.append(f"The model's voltages are {voltage_error_pu:.2g} pu from those of {simulator} at {at}.")
+        if case.method.formulation.exact and self._moved.any():
+            at = observed.label(int(self._moved.argmax()))
+            sentences.append(f"In {simulator} the taps or capacitors are not as planned at {at}.")
 
-        window = case.window(0, plan.periods)
-        native_cost = plan.cost
         power_error_kva = 0.0
-        for asset, native_kva in zip(case.assets, self._native_powers(), strict=True):
-            planned = plan.assets[asset.name]
-            planned_kva = planned.power_kva.sum(axis=0)
-            on = planned.series.get("on", 1.0)
-            native_cost += float((asset.priced(native_kva, window, on) - asset.priced(planned_kva, window, on)).sum())
-            slack_kva = 1e-3 + _POWER_MATCH * np.abs(planned_kva).max()
-            if asset in case.grids:
-                missed = asset.excess_kva(native_kva, window)
-                how = "beyond its limit"
-                slack_kva = max(slack_kva, case.slack_kw)
-            else:
-                missed = np.abs(native_kva - planned_kva)
-                how = "from its setpoint"
-                if not case.formulation.exact:  # a former has no setpoint: it makes up for the model's error
-                    missed[case.islanding.forming(asset.name, window.span)] = 0
-                    if isinstance(asset, Device) and asset.uncontrolled_pu(window) is not None:  # as does a gen's Q
-                        missed = np.maximum(abs((native_kva - planned_kva).real), asset.excess_kva(native_kva, window))
-                power_error_kva = max(power_error_kva, float(missed.max()))
-            if not missed.max() <= slack_kva:
-                faults.append(
-                    f"In {simulator}, {asset.title} is {missed.max():.4g} kVA {how} at {label(int(missed.argmax()))}."
+        for placed, native_kva in zip(case.placed, self._device_kva, strict=True):
+            planned_kva = self._plan.assets[placed.name].power_kva.sum(axis=0)
+            missed_kva = self._missed_kva(placed, native_kva, planned_kva, observed.window)
+            power_error_kva = max(power_error_kva, float(missed_kva.max()))
+            if not missed_kva.max() <= 1e-3 + POWER_MATCH * np.abs(planned_kva).max():
+                at = observed.label(int(missed_kva.argmax()))
+                sentences.append(
+                    f"In {simulator}, {placed.device.title} is {missed_kva.max():.4g} kVA from its setpoint at {at}."
                 )
 
         peaks = series.loading_percent.max(axis=1)
-        on_voltage = [limit.family == "voltage" for limit in case.limits]
         return Validation(
             simulator=simulator,
-            native_cost=native_cost,
+            native_cost=self._native_cost(observed),
             max_voltage_error_pu=voltage_error_pu,
             max_current_error_a=self._current_error_a,
             max_current_error_percent=100 * self._current_error,
             max_power_error_kva=power_error_kva,
-            max_violation_pu=float(self._worst_excess[on_voltage].max(initial=0)),
+            max_violation_pu=self._violation_pu,
             max_loading_percent=float(peaks.max(initial=0)),
-            overloads=[series.rated_branches[k] for k in np.argsort(-peaks) if peaks[k] > 100 * (1 + _CURRENT_SLACK)],
-            faults=faults,
+            overloads=[series.rated_branches[k] for k in np.argsort(-peaks) if overloaded(peaks[k])],
+            faults=sentences,
             series=series,
-            flows=self._operation.flows,
+            powers=observed.powers,
         )
 
-    def _native_powers(self) -> Iterator[ComplexArray]:
-        yield from self._device_kva
-        for grid in self._case.grids:
-            yield self._source_kva[np.isin(self._case.sources, self._case.sources_of(grid))].sum(axis=0)
+    def _compare_currents(self, stretch: Stretch) -> None:
+        feeder = self._case.feeder
+        plan = self._plan
+        if plan.currents is None:
+            states = self._case.flow.states(plan.voltages[:, stretch.periods], plan.settings[:, stretch.periods])
+            planned_pu = np.abs(states[len(feeder.nodes) :])
+        else:
+            planned_pu = plan.currents[:, stretch.periods]
+        true_pu = stretch.currents[self._wires]
+        errors_pu = np.abs(planned_pu[self._wires] - true_pu)
+        errors_a = errors_pu * feeder.base_amps[self._wires, None]
+        self._current_error_a = float(errors_a.max(initial=self._current_error_a))
+        loaded = true_pu > np.maximum(true_pu.max(axis=0, initial=0) / 10, 1e-6)
+        self._current_error = float((errors_pu[loaded] / true_pu[loaded]).max(initial=self._current_error))
 
-    def _broken_limits(self, simulator: str) -> Iterator[str]:
-        for number, family in enumerate(self._limits.families):
-            excess: RealArray = np.where(self._limits.family == number, self._worst_excess, -np.inf)
-            k = int(excess.argmax())
-            if excess[k] > (_CURRENT_SLACK if family == "loading" else _LIMIT_SLACK):
-                limit = self._case.limits[k]
-                at = self._case.profiles.label(int(self._worst_period[k]))
-                bound = float(np.max(limit.bound))
-                reading = limit.shown(bound + limit.sign * excess[k])
-                yield f"In {simulator}, {limit.subject} is {reading} at {at}, against a limit of {limit.shown(bound)}."
+    def _missed_kva(
+        self, placed: Placed, native_kva: ComplexArray, planned_kva: ComplexArray, window: Window
+    ) -> RealArray:
+        """A voltage source, and the Q of a unit that holds its voltage, make up for an inexact model's error."""
+        if self._case.method.formulation.exact:
+            return np.abs(native_kva - planned_kva)
+        if placed.device.uncontrolled_pu(window) is not None:
+            return np.maximum(np.abs((native_kva - planned_kva).real), placed.device.excess_kva(native_kva, window))
+        return np.where(placed.is_source(window), 0.0, np.abs(native_kva - planned_kva))
+
+    def _native_cost(self, observed: Observed) -> float:
+        grids_kva = [observed.plan.assets[grid.name].power_kva[0] for grid in self._case.grids]
+        cost = self._plan.cost
+        for asset, native_kva in zip(self._case.assets, [*self._device_kva, *grids_kva], strict=True):
+            planned = self._plan.assets[asset.name]
+            on = planned.series.get("on", 1.0)
+            planned_cost = asset.priced(planned.power_kva.sum(axis=0), observed.window, on)
+            cost += float((asset.priced(native_kva, observed.window, on) - planned_cost).sum())
+        return cost

@@ -5,7 +5,8 @@ from pp_unbalanced_ems.feeder.powerflow import PowerFlow
 from pp_unbalanced_ems.feeder.quantities import Magnitude, Power, Quantities
 from pp_unbalanced_ems.feeder.sensitivity import Levers, Sensitivity
 from pp_unbalanced_ems.feeder.terminals import connect
-from pp_unbalanced_ems.simulators.opening import bundled_networks, open_network
+from pp_unbalanced_ems.simulators.finding import bundled_networks
+from pp_unbalanced_ems.simulators.opening import open_network
 
 
 def test_first_and_second_derivatives_match_differences_of_power_flows(tmp_path):

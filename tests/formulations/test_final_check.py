@@ -32,7 +32,7 @@ def test_total_over_alike_devices_is_checked_without_their_blocks(tmp_path, monk
     model = study.build()
     model.clean = pyo.Constraint(expr=model.co2_kg <= 120)
     assert study.solve(model).terms["emissions"] == pytest.approx(120, abs=0.01)
-    assert "unit_0" in model.ems[1].devices
+    assert "unit_0" in model.ems[-1].devices
     forget(monkeypatch, "clean")
     with pytest.raises(ems.SolveError, match=r'"clean"; the best misses it by (80|79\.99)'):
         study.solve(model)

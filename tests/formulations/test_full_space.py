@@ -66,7 +66,7 @@ def objective_of(study):
     """With the result. The weights are the study's, so that ties in cost alone do not matter."""
     result = study.solve()
     assert result.status == "optimal"
-    return sum(weight * result.terms[name] for name, weight in study._settings.objective.weights.items()), result
+    return sum(weight * result.terms[name] for name, weight in study._inputs.settings.objective.weights.items()), result
 
 
 @pytest.mark.parametrize("name", STUDIES)

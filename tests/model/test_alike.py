@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr import identify_variables, replace_expressions
 from pyomo.repn import generate_standard_repn
-from small_studies import power_of, study_of, two_bus_circuit
+from small_studies import case_of, power_of, study_of, two_bus_circuit
 
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.formulations.sequential import Sequential
@@ -171,11 +171,11 @@ def test_a_stamped_program_is_the_plain_one_entry_for_entry(tmp_path, blocks_bui
         model.cap = pyo.Constraint(expr=2 * model.term["cost"] + model.co2_kg <= 1e4)
         model.device["unit_0_1"].cost[0] += 0.3 * model.device["unit_0_1"].q_kvar[0] + 1
 
-    case = study._case(None, None)
+    case = case_of(study)
     window = replace(case.window(int(draw.integers(3)), int(draw.integers(1, 7))), lenient=seed % 4 == 0)
     states = {f"unit_2_{k}": {"energy_kwh": draw.uniform(0, 20)} for k in range(3)}
     states |= {f"unit_4_{k}": {"p_kw": draw.uniform(0, 10)} for k in range(3)}
-    carry = replace(case.first_carry, devices=states if seed % 2 else {})
+    carry = replace(case.initial_state, devices=states if seed % 2 else {})
 
     built = WindowModel(case, window, carry)
     stamped = compiled_of(built)

@@ -110,3 +110,14 @@ def test_bad_input_leaves_no_controller_and_an_unknown_step_is_refused():
     ems.EmsControl(net, PRICES, grid=ems.Grid(price="price"))
     with pytest.raises(ems.InputError, match="time step 3 is not among the 3"):
         run(net, [3], VOLTAGES[0])
+
+
+def test_import_below_the_peak_so_far_is_free():
+    net = battery_street()
+    loads = pd.DataFrame({0: [0.04, 0.01, 0.01]})
+    profiles = {("asymmetric_load", "p_a_mw"): loads, "price": [0.2, 0.1, 0.2]}
+    keys = {"grid": ems.Grid(price="price"), "objective": ems.Objective(peak_import=10)}
+    ems.EmsControl(net, profiles, window_hours=3, **keys)
+    (power_mw,) = run(net, range(3), ("storage", "p_mw"))
+    # It empties itself for the first hour's peak, and below that peak it then trades on the price alone.
+    assert power_mw.ravel() == pytest.approx([-0.002, 0.01, -0.008], abs=1e-6)

@@ -15,7 +15,7 @@ from three_microgrids import three_microgrids
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.runtime import workers as workers_module
 from pp_unbalanced_ems.runtime.workers import Workers
-from pp_unbalanced_ems.strategies import replaying
+from pp_unbalanced_ems.strategies import concluding
 
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 
@@ -202,7 +202,7 @@ def test_a_long_validation_in_pieces_is_that_of_one_replay(monkeypatch):
     profiles = pd.DataFrame({"load": np.tile([0.3, 1.0, 0.6], 3)})
     study = ems.Study("ieee13", profiles, loads=ems.Loads(scale="load"))
     whole = study.solve(workers=1)
-    monkeypatch.setattr(replaying, "_PIECE_PERIODS", (2, 2))
+    monkeypatch.setattr(concluding, "_PIECE_PERIODS", (2, 2))
     pieces = study.solve(workers=2)
     assert pieces.status == "optimal" and pieces.taps.tap_pu.nunique() > 3
     pd.testing.assert_frame_equal(pieces.periods, whole.periods, rtol=1e-6)

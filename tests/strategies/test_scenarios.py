@@ -7,7 +7,7 @@ import pytest
 from small_studies import plain_engine, power_of, study_of, two_bus_circuit, voltages_pu
 
 import pp_unbalanced_ems as ems
-from pp_unbalanced_ems.simulators.opening import bundled_networks
+from pp_unbalanced_ems.simulators.finding import bundled_networks
 
 # A 100 kW load and a unit that must run between 60 and 100 kW. Nothing can be sold.
 PRICES = {"calm": [0.10, 0.10, 0.30], "tight": [0.22, 0.60, 0.26], "spike": [0.22, 0.10, 0.26]}

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Annotated, ClassVar
 
 import numpy as np
-import pyomo.core as pyo
 import scipy.sparse as sp
 from pydantic import Field
 
@@ -15,14 +14,16 @@ from ...feeder.quantities import Magnitude, Power, Quantities, Quantity
 from ...feeder.voltages import between
 from ...parameters import Count
 from ...solvers.options import check_time
-from ..base import Formulation, OwnFlows, Physics, Problem
+from ..base import Formulation, OwnFlows, Problem
 from ..circuit import Circuits
 from ..explicit import Start
 from .period import About, LinearPeriod, NoLoad
 from .planes import Fans, NormFit, make_fans
 
 
-class LinearFormulation(Formulation):
+class Linearisation(Formulation):
+    """How a linear formulation sees the network."""
+
     writable: ClassVar[bool] = True
 
     planes: Annotated[Count, Field(ge=4, le=720)] = Field(
@@ -42,11 +43,6 @@ class LinearFormulation(Formulation):
     def aim_pu(self) -> float | None:
         """The error in the voltages at which the passes may end; None if all are made."""
         return None
-
-    def attach(self, block: pyo.Block, problem: Problem) -> Physics:
-        from .physics import LinearPhysics
-
-        return LinearPhysics(block, problem, self)
 
     def about(self, problem: Problem, points: OperatingPoints, t: int, no_load: NoLoad) -> About:
         raise NotImplementedError
@@ -70,7 +66,7 @@ class Losses:
 
 
 class LinearNetwork:
-    def __init__(self, formulation: LinearFormulation, start: Start, circuits: Circuits) -> None:
+    def __init__(self, formulation: Linearisation, start: Start, circuits: Circuits) -> None:
         problem = start.plant.problem
         points = start.point.flows
         self.formulation = formulation

@@ -14,12 +14,12 @@ from ...feeder.quantities import Power
 from ...solvers.delegation import delegating
 from ...solvers.options import Budget, OutOfTimeError, Solver
 from ...solvers.program import row_sizes
-from ..base import ConflictError, Multipliers, Problem, Solution
+from ..base import ConflictError, Multipliers, Physics, Problem, Solution
 from ..checked import TOLERANCE_PU, keeps_limits
 from ..explicit import ExplicitPhysics, Start, broken_constraints, fixed
 from ..sequential.plant import Point
 from .equations import Equations
-from .network import LinearFormulation, LinearNetwork
+from .network import Linearisation, LinearNetwork
 from .search import Found, LazySearch
 
 _SHARE_BEFORE_CORRECTING = 0.6  # of the time left
@@ -27,7 +27,7 @@ _POWER_TOLERANCE = 2e-6  # of a row's typical size, for a limit on a power in th
 
 
 class LinearPhysics(ExplicitPhysics):
-    def __init__(self, block: pyo.Block, problem: Problem, formulation: LinearFormulation) -> None:
+    def __init__(self, block: pyo.Block, problem: Problem, formulation: Linearisation) -> None:
         super().__init__(block, problem, formulation.kind)
         self._formulation = formulation
         self._rounds = 0
@@ -156,3 +156,8 @@ class LinearPhysics(ExplicitPhysics):
             except (ConflictError, SolveError):
                 start.compiled.load(x)
         return self.guide(model, solver)
+
+
+class LinearFormulation(Linearisation):
+    def attach(self, block: pyo.Block, problem: Problem) -> Physics:
+        return LinearPhysics(block, problem, self)

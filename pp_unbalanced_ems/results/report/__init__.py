@@ -7,23 +7,22 @@ from typing import TYPE_CHECKING, Any
 from ..folder import Content
 
 if TYPE_CHECKING:
-    from ..front import Front
-    from ..result import Result
-    from ..scenarios import ScenarioResult
+    from ..answer import Answer
+    from .many import FrontLike, ScenariosLike
     from .plots import Plots
 
 PAGE = "report.html"
 _LIBRARY = "plotly.min.js"
 
 
-def page_file(result: "Result | ScenarioResult", files: Iterable[str], **place: Any) -> dict[str, Content]:
+def page_file(result: "Answer | ScenariosLike", files: Iterable[str], **place: Any) -> dict[str, Content]:
     """The page of a run folder that has these other files."""
     from .page import page
 
     return {PAGE: partial(page, result, list(files), **place)}
 
 
-def scenario_page_file(result: "Result", files: Iterable[str], name: str) -> dict[str, Content]:
+def scenario_page_file(result: "Answer", files: Iterable[str], name: str) -> dict[str, Content]:
     """The scenarios' pages share the `library_file` one folder up, which is nearly all of a page's size."""
     return page_file(result, files, scenario=(name, f"../{_LIBRARY}"))
 
@@ -34,15 +33,15 @@ def library_file() -> dict[str, Content]:
     return {_LIBRARY: plotly_js}
 
 
-def result_plots(result: "Result") -> "Plots":
-    from .catalogue import OF_RESULT
+def result_plots(result: "Answer") -> "Plots":
+    from .catalogue import of_result
     from .plots import Plots
     from .view import View
 
-    return Plots(OF_RESULT, partial(View, result), result._plan.periods)
+    return Plots(of_result(result._outputs()), partial(View, result), result._plan.periods)
 
 
-def scenario_plots(result: "ScenarioResult") -> "Plots":
+def scenario_plots(result: "ScenariosLike") -> "Plots":
     from .catalogue import OF_SCENARIOS
     from .many import Views
     from .plots import Plots
@@ -50,7 +49,7 @@ def scenario_plots(result: "ScenarioResult") -> "Plots":
     return Plots(OF_SCENARIOS, partial(Views, result), next(iter(result.scenarios.values()))._plan.periods)
 
 
-def front_plots(front: "Front") -> "Plots":
+def front_plots(front: "FrontLike") -> "Plots":
     from .catalogue import OF_FRONT
     from .plots import Plots
 

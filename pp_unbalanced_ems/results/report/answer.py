@@ -8,7 +8,7 @@ import numpy as np
 
 from ...errors import some_of
 from ...feeder.arrays import BoolArray
-from ..operation import relaxation_note
+from ..relaxed import relaxation_note
 from .binding import Binding, binding_limits, exhausted_devices
 from .many import Views
 from .markup import Html, amount, joined, table, tag
@@ -81,12 +81,9 @@ def of_result(view: View) -> Html:
         remarks.append(f"Above their rating, up to {checked.max_loading_percent:.0f} %: {some_of(checked.overloads)}.")
     if view.islanded.any():
         remarks.append(f"Islanded in {_counted(view.islanded.sum(), 'period')}: {_spells(view, view.islanded)}.")
-    if figures["shed_kwh"] > 1e-3:
-        remarks.append(f"{amount(figures['shed_kwh'], 1)} kWh of load are shed.")
-    if view.plan.negotiations:
-        remarks.append(f"ADMM coordinated the microgrids in {_counted(figures['admm_iterations'], 'iteration')}.")
+    remarks += [remark for output in view.outputs for remark in output.remarks]
     if view.plan.relaxed:
-        remarks.append(relaxation_note(view.case, view.plan))
+        remarks.append(relaxation_note(view.case.profiles, view.plan))
     if (figures["mip_gap"] or 0) > 1e-3:
         remarks.append(f"The gap to the solver's bound is {100 * figures['mip_gap']:.2g} %.")
     limits = _limits(view, binding_limits(view), exhausted_devices(view))
@@ -98,10 +95,10 @@ def of_scenarios(views: Views) -> Html:
     natives = [view.native for view in views.each.values()]
     figures = result.summary()
     rows = result.table
-    idle = [own.uncontrolled for own in result.scenarios.values()]
+    idle = [scenario.uncontrolled for scenario in result.scenarios.values()]
     saving = _tile("Expected saving", "Unknown", "Without control a power flow has no solution.")
     if all(idle):
-        idle_cost = float(rows["probability"] @ np.array([own.cost for own in idle if own]))
+        idle_cost = float(rows["probability"] @ np.array([uncontrolled.cost for uncontrolled in idle if uncontrolled]))
         saving = _tile(
             "Expected saving", amount(idle_cost - result.cost), f"Against {amount(idle_cost)} without control"
         )
@@ -111,8 +108,12 @@ def of_scenarios(views: Views) -> Html:
         ),
         saving,
         _tile("CVaR", amount(result.cvar), f"The mean of the dearest {100 * (1 - figures['confidence']):.3g} %"),
-        _voltage_tile(min(own.lowest_pu.min() for own in natives), max(own.highest_pu.max() for own in natives), None),
-        _validation_tile(figures["simulator"], all(own.validation.ok for own in result.scenarios.values()), figures),
+        _voltage_tile(
+            min(native.lowest_pu.min() for native in natives), max(native.highest_pu.max() for native in natives), None
+        ),
+        _validation_tile(
+            figures["simulator"], all(scenario.validation.ok for scenario in result.scenarios.values()), figures
+        ),
     ]
     listed = [
         (
@@ -152,12 +153,12 @@ def _exchange(view: View) -> str:
 def _limits(view: View, network: Sequence[Binding], devices: Sequence[Binding]) -> Html:
     rows = [
         (
-            [own.limit, tag("span.status.bad", "broken") if own.broken else None],
-            some_of(own.subjects, 3),
-            _spells(view, own.periods),
-            f"{own.periods.sum():,} of {len(own.periods):,}",
+            [binding.limit, tag("span.status.bad", "broken") if binding.broken else None],
+            some_of(binding.subjects, 3),
+            _spells(view, binding.periods),
+            f"{binding.periods.sum():,} of {len(binding.periods):,}",
         )
-        for own in (*network, *devices)
+        for binding in (*network, *devices)
     ]
     free = None if network else tag("p.note", "No limit of the network or the grid binds.")
     return tag(

@@ -1,18 +1,20 @@
 """Every chart by name, in the order of the page."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
-from . import devices, geography, many, network, strategies
+from ...model.feature import Output
+from . import devices, geography, many, network
 from .chart import Chart
 
 Drawings: TypeAlias = Mapping[str, Callable[[Any], Chart | None]]
 
-OF_RESULT: Drawings = {
+# None keeps the place of a feature's chart. Any other that a feature brings comes last.
+OF_RESULT: Mapping[str, Callable[[Any], Chart | None] | None] = {
     "dispatch": devices.dispatch,
-    "closed_loop": strategies.closed_loop,
-    "microgrids": strategies.microgrids,
-    "admm": strategies.admm,
+    "closed_loop": devices.closed_loop,
+    "microgrids": None,
+    "admm": None,
     "state_of_charge": devices.state_of_charge,
     "commitment": devices.commitment,
     "voltage_band": network.voltage_band,
@@ -20,10 +22,10 @@ OF_RESULT: Drawings = {
     "voltage_map": geography.voltage_map,
     "loading": network.loading,
     "taps": devices.taps,
-    "power_factor": network.power_factor,
-    "substation": network.substation,
-    "frequency": network.frequency,
-    "reserve": network.reserve,
+    "power_factor": None,
+    "substation": None,
+    "frequency": None,
+    "reserve": None,
     "prices": network.prices,
     "validation": network.validation,
 }
@@ -52,3 +54,8 @@ NEEDS = {
     "reserve": "reserve in the study",
     "prices": "nodal prices; result.prices says why there are none",
 }
+
+
+def of_result(outputs: Sequence[Output]) -> Drawings:
+    drawings = {name: draw or (lambda view: None) for name, draw in OF_RESULT.items()}
+    return drawings | {name: draw for output in outputs for name, draw in output.charts.items()}

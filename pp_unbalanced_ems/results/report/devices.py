@@ -1,12 +1,14 @@
 """Charts of what the devices do. Each is None where it does not apply."""
 
 from collections import defaultdict
-from collections.abc import Sized
-from typing import Any
+from collections.abc import Sequence, Sized
 
 import numpy as np
 
 from ...feeder.arrays import RealArray
+from ...model.feature import Account
+from ..steps import Tally
+from ..tables import table_of
 from .chart import (
     BLUE,
     COLOURS,
@@ -53,9 +55,9 @@ def dispatch(view: View) -> Chart:
     time = view.time
     traces = list[Spec]()
     suppliers = [
-        *_suppliers(view, [placed.device for placed in view.case.placed]),
+        *_suppliers(view, view.accounts("device")),
         ("Grid", GREY, view.grid_kw[None]),
-        *_suppliers(view, [own.scheme for own in view.case.shedding]),  # above the load that is served
+        *_suppliers(view, view.accounts("supply")),  # above the load that is served
     ]
     if len(time.periods) == 1:
         names, colours, powers_kw = zip(*suppliers, strict=True)
@@ -96,7 +98,7 @@ def dispatch(view: View) -> Chart:
     return Chart("Dispatch against price" if prices else "Dispatch", note, traces, layout, wide=True)
 
 
-def _suppliers(view: View, devices: list[Any]) -> list[tuple[str, str, RealArray]]:
+def _suppliers(view: View, devices: Sequence[Account]) -> list[tuple[str, str, RealArray]]:
     """The name, colour and (devices, periods) power of each device, or of each kind if the devices are many."""
     by_kind: dict[str, list[str]] = defaultdict(list, {kind: [] for kind in KINDS})
     for device in devices:
@@ -117,17 +119,32 @@ def _lighter(colour: str, share: float) -> str:
     return "#" + "".join(f"{round((1 - share) * int(colour[k : k + 2], 16) + share * 255):02x}" for k in (1, 3, 5))
 
 
+def closed_loop(view: View) -> Chart | None:
+    steps = table_of(Tally, view.plan.records_of(Tally))
+    if steps.empty:
+        return None
+    time = view.time
+    lengths = steps["periods"].to_numpy()
+    traces = [
+        time.steps(
+            name, time.mean(np.repeat(steps[key].to_numpy() / lengths, lengths)) / view.window.step_hours, colour
+        )
+        for name, key, colour in (("Planned", "planned_cost", ORANGE), ("Realised", "cost", INK))
+    ]
+    note = "Each plan on its forecast, and what it cost under the actual profiles." + time.says("mean")
+    return Chart("Planned against realised cost", note, traces, time.layout(yaxis=axis("Cost per hour")))
+
+
 def state_of_charge(view: View) -> Chart | None:
     time = view.time
     plans = view.plan.assets
-    stores: list[Any] = [
-        asset for asset in view.case.assets if getattr(asset, "kwh", None) and "energy_kwh" in plans[asset.name].series
-    ]
+    accounts = view.accounts("device")
+    stores = [account for account in accounts if account.nameplate.kwh and "energy_kwh" in plans[account.name].series]
     if not stores:
         return None
-    kwh = np.array([store.kwh for store in stores])
+    kwh = np.array([store.nameplate.kwh for store in stores])
     at_ends = np.array([plans[store.name].series["energy_kwh"] for store in stores]) / kwh[:, None]
-    percent = 100 * np.column_stack([[getattr(store, "soc_initial", np.nan) for store in stores], at_ends])
+    percent = 100 * np.column_stack([np.array([store.nameplate.soc_initial for store in stores], float), at_ends])
 
     def line(name: str, values: RealArray, colour: str) -> Spec:
         style = {"type": "scatter", "mode": "lines", "line": {"color": colour, "width": 2}}
@@ -154,7 +171,8 @@ def state_of_charge(view: View) -> Chart | None:
 
 
 def commitment(view: View) -> Chart | None:
-    on = {asset.name: own["on"] for asset in view.case.assets if "on" in (own := view.plan.assets[asset.name].series)}
+    series = {asset.name: view.plan.assets[asset.name].series for asset in view.case.assets}
+    on = {name: by_key["on"] for name, by_key in series.items() if "on" in by_key}
     if not on:
         return None
     names = sorted(on, key=lambda name: -np.abs(np.diff(on[name].round())).sum())[:_MOST_ROWS]

@@ -1,9 +1,8 @@
 """The tables of the devices: totals by kind, and a list to search in."""
 
-from typing import Any
-
 import numpy as np
 
+from ...model.feature import Account
 from .devices import MOST_NAMED, kind_style
 from .markup import Html, amount, table, tag
 from .view import View
@@ -12,33 +11,30 @@ MOST_LISTED = 50  # at a time
 _FIGURES = ("Delivered (kWh)", "Drawn (kWh)", "Curtailed (kWh)", "Peak (kW)", "Cost")
 
 
-def listed_assets(view: View) -> list[Any]:
+def listed_assets(view: View) -> list[Account]:
     """The grids, the devices and the shedding schemes. Of more than the list shows, the most curtailed come first."""
-    others: list[Any] = [placed.device for placed in view.case.placed]
-    others += [sheddable.scheme for sheddable in view.case.shedding]
+    others = view.accounts("device", "supply")
     if len(view.case.grids) + len(others) > MOST_LISTED:
         others.sort(key=lambda asset: -round(view.curtailed_kwh.get(asset.name, 0.0), 1))
-    return [*view.case.grids, *others]
+    return [*view.accounts("grid"), *others]
 
 
 def totals_by_kind(view: View) -> Html | None:
     if len(view.case.placed) <= MOST_NAMED:
         return None
-    by_kind: dict[str, list[Any]] = {}
-    everything: list[Any] = [*view.case.assets, *(sheddable.scheme for sheddable in view.case.shedding)]
-    for asset in everything:
-        by_kind.setdefault("Grid" if asset.kind == "grid" else kind_style(asset.kind)[0], []).append(asset)
+    by_kind: dict[str, list[Account]] = {}
+    for asset in view.accounts("device", "grid", "supply"):
+        by_kind.setdefault("Grid" if asset.role == "grid" else kind_style(asset.kind)[0], []).append(asset)
     rows = [(kind, f"{len(assets):,}", *_figures(view, assets)) for kind, assets in by_kind.items()]
     note = tag("p.note", "The peak is that of all together. ", tag("a", "Find one device", href="#devices"))
     totals = table(("Kind", "Count", *_FIGURES), rows, 1)
     return tag("section.card", tag("h2", "Totals by kind"), note, totals, id="kinds")
 
 
-def device_list(view: View, assets: list[Any]) -> Html:
+def device_list(view: View, assets: list[Account]) -> Html:
     """The page's script narrows the list to what is searched for, and draws the schedule of the row that is chosen."""
     rows = [
-        (tag("button", asset.name, type="button"), asset.kind, getattr(asset, "bus", None), *_figures(view, [asset]))
-        for asset in assets
+        (tag("button", asset.name, type="button"), asset.kind, asset.bus, *_figures(view, [asset])) for asset in assets
     ]
     search = tag("input", type="search", placeholder="Name or bus", **{"aria-label": "Find a device by name or bus"})
     count = "Choose a name to see its schedule."
@@ -54,7 +50,7 @@ def device_list(view: View, assets: list[Any]) -> Html:
     )
 
 
-def _figures(view: View, assets: list[Any]) -> list[str]:
+def _figures(view: View, assets: list[Account]) -> list[str]:
     power_kw = np.array([view.power_kw[asset.name] for asset in assets])  # (assets, periods)
     sizes = (
         view.window.step_hours * power_kw[power_kw > 0].sum(),

@@ -51,8 +51,8 @@ class _Tree:
         magnitudes = view.magnitudes_pu(slice(self.period, self.period + 1))[:, 0]
         at = np.array([self.number[voltage.bus] for voltage in view.voltages])
         self.voltages_pu = np.full((len(view.phases), len(self.names)), np.nan)  # (phases, buses)
-        for row, own in zip(self.voltages_pu, view.phases.values(), strict=True):
-            (np.fmax if self.sign > 0 else np.fmin).at(row, at[own], magnitudes[own])
+        for row, on_phase in zip(self.voltages_pu, view.phases.values(), strict=True):
+            (np.fmax if self.sign > 0 else np.fmin).at(row, at[on_phase], magnitudes[on_phase])
         self.drawn = self._most_important(at[[magnitudes.argmin(), magnitudes.argmax()]])
         self.labels = np.array([label(name) for name in self.names] + [""], dtype=object)
 
@@ -75,7 +75,7 @@ class _Tree:
 
 def _main_volts(feeder: Feeder) -> float:
     """The base voltage of most lines."""
-    volts = Counter(feeder.nodes.base_volts[own.nodes.max()] for own in feeder.branches if own.kind == "line")
+    volts = Counter(feeder.nodes.base_volts[branch.nodes.max()] for branch in feeder.branches if branch.kind == "line")
     return max(volts, key=volts.__getitem__, default=np.inf)
 
 
@@ -182,18 +182,18 @@ def voltage_map(view: View) -> Chart | None:
     sites: dict[str, list[tuple[int, str]]] = {"Source": [(bus, tree.names[bus]) for bus in tree.sources]}
     for placed in view.case.placed:
         sites.setdefault(placed.device.kind, []).append((tree.of_node[placed.pairs.max()], placed.device.name))
-    for kind, own in sites.items():
+    for kind, of_kind in sites.items():
         title, colour = (kind, INK) if kind == "Source" else kind_style(kind)
         symbol = "star" if kind == "Source" else _SYMBOLS.get(kind, "circle")
         outline = {
             "symbol": f"{symbol}-open",
-            "size": 15 if len(own) <= 30 else 8,
+            "size": 15 if len(of_kind) <= 30 else 8,
             "color": colour,
             "line": {"width": 1.75},
         }
-        names = [label(name) for _, name in own]
-        trace = points([stand_in[bus] for bus, _ in own], name=label(title), marker=outline, text=names)
-        traces.append(trace | {"hoverinfo": "text", "visible": len(own) <= _MOST_SITES or "legendonly"})
+        names = [label(name) for _, name in of_kind]
+        trace = points([stand_in[bus] for bus, _ in of_kind], name=label(title), marker=outline, text=names)
+        traces.append(trace | {"hoverinfo": "text", "visible": len(of_kind) <= _MOST_SITES or "legendonly"})
     layout = {
         "xaxis": {"visible": False},
         "yaxis": {"visible": False, "scaleanchor": "x", "scaleratio": stretch},

@@ -1,18 +1,16 @@
 """Charts of many solves: the front, and the scenarios."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from ...feeder.arrays import RealArray
+from ..answer import Answer
 from .chart import BLUE, COLOURS, INK, ORANGE, RED, Chart, Spec, axis, label, numbers, rows_axis
 from .devices import MOST_NAMED, commitment
 from .view import View
-
-if TYPE_CHECKING:
-    from ..front import Front
-    from ..scenarios import ScenarioResult
 
 TERMS = {
     "cost": "Cost",
@@ -25,9 +23,31 @@ TERMS = {
 _MOST_TICKS = 25
 
 
-def front(own: "Front", chosen: int | None = None) -> Chart:
-    table = own.table
-    first, second = own.objectives
+class FrontLike(Protocol):
+    table: pd.DataFrame
+    objectives: tuple[str, ...]
+    results: list[Any]
+
+
+class ScenariosLike(Protocol):
+    cost: float
+    cvar: float
+    status: str
+    faults: list[str]
+    seconds: float
+
+    @property
+    def scenarios(self) -> Mapping[str, Answer]: ...
+
+    @property
+    def table(self) -> pd.DataFrame: ...
+
+    def summary(self) -> dict[str, Any]: ...
+
+
+def front(traced: FrontLike, chosen: int | None = None) -> Chart:
+    table = traced.table
+    first, second = traced.objectives
     x = numbers(table[second], 7)
     y = numbers(table[first], 7)
     hover = "Point %{text}: %{x:,.6~g}, %{y:,.6~g}<extra></extra>"
@@ -41,7 +61,8 @@ def front(own: "Front", chosen: int | None = None) -> Chart:
         points("Front", list(range(len(table))), {"color": BLUE, "size": 7}, "lines+markers"),
         points("Knee", [knee], {"color": ORANGE, "size": 16, "symbol": "star"}),
     ]
-    if faulty := [k for k, result in enumerate(own.results) if result.faults]:
+    faulty = [k for k, result in enumerate(traced.results) if result.faults]
+    if faulty:
         traces.append(points("With faults", faulty, {"color": RED, "size": 10, "symbol": "x"}))
     if chosen is not None:
         traces.append(points("On this page", [chosen], {"color": INK, "size": 24, "symbol": "circle-open"}))
@@ -53,9 +74,9 @@ def front(own: "Front", chosen: int | None = None) -> Chart:
 class Views:
     """A view of each scenario."""
 
-    def __init__(self, result: "ScenarioResult", periods: range | None = None) -> None:
+    def __init__(self, result: ScenariosLike, periods: range | None = None) -> None:
         self.result = result
-        self.each = {name: View(own, periods) for name, own in result.scenarios.items()}
+        self.each = {name: View(scenario, periods) for name, scenario in result.scenarios.items()}
         self.first = next(iter(self.each.values()))
 
 
@@ -115,9 +136,9 @@ def voltage_band(views: Views) -> Chart:
     groups = {label(name): [native] for name, native in zip(views.each, natives, strict=True)}
     groups = groups if len(groups) <= MOST_NAMED else {f"All {len(groups)} scenarios": natives}
     traces = []
-    for colour, (name, own) in zip(COLOURS, groups.items(), strict=False):
-        lowest = np.min([one.lowest_pu for one in own], 0)
-        highest = np.max([one.highest_pu for one in own], 0)
+    for colour, (name, members) in zip(COLOURS, groups.items(), strict=False):
+        lowest = np.min([native.lowest_pu for native in members], 0)
+        highest = np.max([native.highest_pu for native in members], 0)
         traces += time.band(name, lowest, highest, colour, 0.2 / len(groups))
     note = f"The lowest and the highest voltage of all buses, in {views.first.simulator}." + time.says("range")
     layout = time.layout(yaxis=axis("Voltage (pu)"), shapes=views.first.voltage_limit_lines)

@@ -1,23 +1,14 @@
 """Charts of the network over time. Each is None where it does not apply."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
-from ...feeder.arrays import RealArray
 from ..prices import why_no_prices
-from .chart import BLUE, COLOURS, INK, ORANGE, RED, Chart, axis, bars, label, limit_lines, panels
+from .chart import BLUE, COLOURS, INK, ORANGE, Chart, axis, bars, label, limit_lines, panels
 from .devices import which_of
 from .view import PHASE_COLOURS, View, phase_of
 
-_MOST_BRANCHES = 5
+MOST_BRANCHES = 5
 _SMALLEST_ERROR_PU = 1e-12  # a logarithmic axis has no zero
-
-
-def _by_item(view: View, table: pd.DataFrame, column: str) -> Any:
-    """A column of a long table as (items, periods)."""
-    return table[column].to_numpy().reshape(view.plan.periods, -1).T
 
 
 def voltage_band(view: View) -> Chart:
@@ -28,7 +19,7 @@ def voltage_band(view: View) -> Chart:
         for trace in time.band(phase.capitalize(), lowest, highest, PHASE_COLOURS[phase], 0.08)
     ]
     note = "The lowest and the highest voltage of all buses"
-    note += ", those excluded from the limits too." if view.case.operation.limits.exclude_buses else "."
+    note += ", those excluded from the limits too." if view.has_excluded_buses else "."
     layout = time.layout(yaxis=axis("Voltage (pu)"), shapes=[*view.voltage_limit_lines, *view.island_shading])
     return Chart("Voltage band by phase", note + view.balance_note + time.says("range"), traces, layout)
 
@@ -40,7 +31,7 @@ def loading(view: View) -> Chart | None:
     if not len(names):
         return None
     peaks = time.shown(percent).max(axis=1)
-    worst = np.argsort(-peaks, kind="stable")[:_MOST_BRANCHES]
+    worst = np.argsort(-peaks, kind="stable")[:MOST_BRANCHES]
     traces = [time.steps(label(names[k]), time.highest(percent[k]), COLOURS[n]) for n, k in enumerate(worst)]
     bounds = sorted({100 * float(limit.bound) for limit in view.case.limits if limit.family == "loading"})
     note = f"The rated branches, in {view.simulator}." + which_of(worst, names, "most loaded")
@@ -52,73 +43,6 @@ def loading(view: View) -> Chart | None:
     return Chart("Loading", note + time.says("highest"), traces, layout)
 
 
-def power_factor(view: View) -> Chart | None:
-    time = view.time
-    table = view.result.power_factors
-    least = view.case.operation.limits.line_pf_min
-    if table.empty:
-        return None
-    names = _by_item(view, table, "branch")[:, 0]
-    factors = _by_item(view, table, "power_factor")
-    worst = np.argsort(np.fmin.reduce(time.shown(factors), axis=1), kind="stable")[:_MOST_BRANCHES]
-    traces = [time.steps(label(names[k]), time.lowest(factors[k]), COLOURS[n]) for n, k in enumerate(worst)]
-    note = f"In {view.simulator}. A line without flow has none." + which_of(worst, names, "with the lowest")
-    layout = time.layout(yaxis=axis("Power factor"), shapes=limit_lines([least] if least else []))
-    return Chart("Line power factor", note + time.says("lowest"), traces, layout)
-
-
-def substation(view: View) -> Chart | None:
-    if view.case.operation.limits.max_phase_difference_kw is None:
-        return None
-    time = view.time
-    flows = view.result.validation.flows
-    traces = [
-        time.steps(f"Phase {phase}", time.mean(kva.real), PHASE_COLOURS[phase_of(phase)])
-        for phase, kva in zip(flows.phases, flows.phase_kva, strict=True)
-    ]
-    note = f"What the sources deliver, in {view.simulator}." + time.says("mean")
-    return Chart("Substation power by phase", note, traces, time.layout(yaxis=axis("kW")))
-
-
-def frequency(view: View) -> Chart | None:
-    time = view.time
-    limits = view.case.operation.frequency
-    if limits is None:
-        return None
-    table = view.result.frequency
-    traces = []
-    shapes = []
-    for name, column, bound, colour, on in (
-        ("Rate of change", "rocof_hz_per_s", limits.max_rocof_hz_per_s, BLUE, "y2"),
-        ("Largest deviation", "deviation_hz", limits.max_deviation_hz, ORANGE, "y"),
-    ):
-        lowest = time.lowest(table[column])
-        highest = time.highest(table[column])
-        worst: RealArray = np.where(highest > -lowest, highest, lowest)
-        traces.append(time.steps(name, worst, colour, yaxis=on))
-        signs = [sign for sign in (-1, 1) if (sign * worst > 0).any()] or [-1]
-        shapes += limit_lines([sign * bound for sign in signs] if bound else [], on)
-        if x := [time.x[k] for k in np.flatnonzero(np.isinf(worst))]:
-            marks = {"type": "scatter", "mode": "markers", "marker": {"symbol": "x", "color": RED}, "hoverinfo": "name"}
-            traces.append({**marks, "name": f"{name} unbounded", "x": x, "y": [0] * len(x), "yaxis": on})
-    note = "What would follow if the grid were lost in that period." + time.says("worst")
-    layout = time.layout(**panels(axis("Hz/s"), axis("Hz")), shapes=shapes, hoversubplots="axis")
-    return Chart("Frequency", note, traces, layout)
-
-
-def reserve(view: View) -> Chart | None:
-    time = view.time
-    table = view.result.reserve
-    if table.empty:
-        return None
-    traces = [
-        time.steps("Available", time.lowest(table["available_kw"]), BLUE),
-        time.steps("Required", time.highest(table["required_kw"]), RED, width=1, dash="dash"),
-    ]
-    note = "What the running devices could add." + time.says("worst")
-    return Chart("Spinning reserve", note, traces, time.layout(yaxis=axis("kW", rangemode="tozero")))
-
-
 def prices(view: View) -> Chart | None:
     if why_no_prices(view.case, view.plan):
         return None
@@ -128,8 +52,9 @@ def prices(view: View) -> Chart | None:
     per_kwh = table.values["p_price_per_kwh"]
     phases = np.array([phase_of(name) for name in table.labels["phase"]])
     for phase, colour in PHASE_COLOURS.items():
-        if len(own := per_kwh[phases == phase]):
-            traces += time.band(phase.capitalize(), np.fmin.reduce(own), np.fmax.reduce(own), colour, 0.08)
+        on_phase = per_kwh[phases == phase]
+        if len(on_phase):
+            traces += time.band(phase.capitalize(), np.fmin.reduce(on_phase), np.fmax.reduce(on_phase), colour, 0.08)
     energy = np.median(table.values["p_energy_per_kwh"], axis=0)
     traces.append(time.steps("Energy alone", time.mean(energy), INK, width=1.25, dash="dot"))
     note = "What one more kWh costs at the cheapest and the dearest bus. Losses and congestion set them apart."

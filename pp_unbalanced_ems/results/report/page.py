@@ -9,15 +9,15 @@ from functools import cache, partial
 from importlib.metadata import version
 from importlib.util import find_spec
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
 from ...errors import EmsWarning
+from ..answer import Answer
 from ..earlier_run import SUMMARY
-from ..realised import ClosedLoopResult
-from ..result import Result
+from ..steps import Tally
 from . import answer, catalogue, many
 from .chart import Chart, Spec
 from .devices import dispatch
@@ -27,17 +27,13 @@ from .markup import Html, joined, tag
 from .schedules import packed_schedules
 from .view import View
 
-if TYPE_CHECKING:
-    from ..front import Front
-    from ..scenarios import ScenarioResult
-
 _DETAIL_PERIODS = 168
 
 
 def page(
-    result: "Result | ScenarioResult",
+    result: Answer | many.ScenariosLike,
     files: Collection[str],
-    front: "tuple[Front, int] | None" = None,
+    front: tuple[many.FrontLike, int] | None = None,
     scenario: tuple[str, str] | None = None,
 ) -> str:
     """`files` lie beside it. `front` is its front and its point there; `scenario`, its name and plotly.js's path."""
@@ -52,10 +48,10 @@ def page(
             warnings.warn(f"report.html: {failures[-1]}", EmsWarning, stacklevel=2)
             return None
 
-    if isinstance(result, Result):
+    if isinstance(result, Answer):
         view = View(result)
         title = "Schedule" if scenario is None else f"Scenario {scenario[0]}"
-        title = "Closed loop" if isinstance(result, ClosedLoopResult) else title
+        title = "Closed loop" if view.plan.records_of(Tally) else title
         top = [guarded("answer", partial(answer.of_result, view)), guarded("kinds", partial(totals_by_kind, view))]
         extremes = guarded("extremes", partial(extreme_buses, view))
         devices, schedules = guarded("devices", partial(_devices, view)) or (None, None)
@@ -70,7 +66,7 @@ def page(
         schedules = None
         drawings = {name: partial(draw, views) for name, draw in catalogue.OF_SCENARIOS.items()}
     if front is not None:
-        title += f" at point {front[1]} of the front" + ", the knee" * (result is front[0].knee)
+        title += f" at point {front[1]} of the front" + (", the knee" if front[0].table["knee"][front[1]] else "")
         drawings = {"front": partial(many.front, *front), **drawings}
     charts = {name: chart for name, draw in drawings.items() if (chart := guarded(name, draw)) is not None}
     links = [
@@ -103,7 +99,7 @@ def _devices(view: View) -> tuple[Html, Spec]:
 
 
 def _drawings_of(view: View, with_prices: bool) -> Iterator[tuple[str, Callable[[], Chart | None]]]:
-    for name, draw in catalogue.OF_RESULT.items():
+    for name, draw in catalogue.of_result(view.outputs).items():
         if name != "prices" or with_prices:
             yield name, partial(draw, view)
         if name == "dispatch" and view.time.grouped:

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ...errors import InputError, suggest
+from ...parameters import is_whole
 from ..prices import why_no_prices
 from .catalogue import NEEDS, Drawings
 
@@ -76,7 +75,7 @@ class Plots:
             return None
         if self._periods is None:
             raise InputError("This figure is of the whole study, and takes no periods.")
-        single = isinstance(periods, int | np.integer) and not isinstance(periods, bool)
+        single = is_whole(periods)
         chosen = range(periods, periods + 1) if single else periods
         if not (isinstance(chosen, range) and chosen.step == 1 and 0 <= chosen.start < chosen.stop <= self._periods):
             raise InputError(

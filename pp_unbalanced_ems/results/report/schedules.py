@@ -2,12 +2,12 @@
 
 import base64
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ...feeder.arrays import RealArray
+from ...model.feature import Account
 from .chart import BLUE, GREEN, GREY, ORANGE, PURPLE, Chart, Spec, axis
 from .view import View
 
@@ -25,7 +25,7 @@ _LINES = {
 }
 
 
-def packed_schedules(view: View, assets: Sequence[Any]) -> Spec:
+def packed_schedules(view: View, assets: Sequence[Account]) -> Spec:
     """For each asset, the number of its figure and those of its lines. Alike figures and lines are there once."""
     voltages_pu = _voltages_pu(view)
     figures: dict[tuple[str, ...], int] = {}
@@ -38,7 +38,7 @@ def packed_schedules(view: View, assets: Sequence[Any]) -> Spec:
     return {"figures": [_figure(view, names) for names in figures], "lines": list(lines), "rows": rows}
 
 
-def _series(view: View, asset: Any, voltage_pu: RealArray | None) -> dict[str, RealArray]:
+def _series(view: View, asset: Account, voltage_pu: RealArray | None) -> dict[str, RealArray]:
     """Values at the edges of the time axis's steps."""
     plan = view.plan.assets[asset.name]
     power_kva = plan.power_kva.sum(axis=0)
@@ -48,8 +48,10 @@ def _series(view: View, asset: Any, voltage_pu: RealArray | None) -> dict[str, R
         by_period["Voltage"] = voltage_pu
     means = view.time.mean(list(by_period.values()))
     series = dict(zip(by_period, np.hstack([means, means[:, -1:]]), strict=True))
-    if getattr(asset, "kwh", None) and "energy_kwh" in plan.series:
-        shares = np.append(getattr(asset, "soc_initial", np.nan), plan.series["energy_kwh"] / asset.kwh)
+    if asset.nameplate.kwh and "energy_kwh" in plan.series:
+        shares = np.append(
+            np.array(asset.nameplate.soc_initial, float), plan.series["energy_kwh"] / asset.nameplate.kwh
+        )
         series["State of charge"] = 100 * shares[view.time.edges]
     return series
 

@@ -3,18 +3,15 @@
 from collections import Counter
 from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...devices.renewables import Renewable
 from ...feeder.arrays import BoolArray, RealArray
 from ...feeder.voltages import Voltage, energised_phases, voltage_view
+from ...model.feature import Account
+from ..answer import Answer
 from .chart import BLUE, GREEN, ORANGE, PURPLE, Spec, faint, limit_lines
 from .timeline import Timeline
-
-if TYPE_CHECKING:
-    from ..result import Result
 
 BETWEEN = "between phases"
 PHASE_COLOURS = {"phase a": BLUE, "phase b": ORANGE, "phase c": GREEN, BETWEEN: PURPLE}
@@ -30,16 +27,21 @@ def phase_of(name: str) -> str:
 class View:
     """A result, over all of its periods or some."""
 
-    def __init__(self, result: "Result", periods: range | None = None) -> None:
+    def __init__(self, result: Answer, periods: range | None = None) -> None:
         self.result = result
         self.case = result._case
         self.plan = result._plan
         self.feeder = self.case.feeder
         self.native = result.validation.series
-        self.coordinates = result._writer.coordinates
+        self.coordinates = result._simulator.coordinates
         self.simulator = result.validation.simulator
         self.time = Timeline(self.case.profiles, periods or range(self.plan.periods))
-        self.window = self.case.window(0, self.plan.periods)
+        self.observed = result._observed()
+        self.window = self.observed.window
+        self.outputs = result._outputs()
+
+    def accounts(self, *roles: str) -> list[Account]:
+        return [account for account in self.case.accounts if account.role in roles]
 
     @cached_property
     def voltages(self) -> list[Voltage]:
@@ -53,8 +55,8 @@ class View:
     @cached_property
     def phases(self) -> dict[str, BoolArray]:
         """Which of the `voltages` belong to each phase."""
-        own = np.array([phase_of(voltage.phase) for voltage in self.voltages])
-        return {phase: own == phase for phase in PHASE_COLOURS if (own == phase).any()}
+        phases = np.array([phase_of(voltage.phase) for voltage in self.voltages])
+        return {phase: phases == phase for phase in PHASE_COLOURS if (phases == phase).any()}
 
     @cached_property
     def bands_pu(self) -> RealArray:
@@ -62,7 +64,9 @@ class View:
         parts = []
         for periods in self.pieces(len(self.feeder.nodes)):
             magnitudes = self.magnitudes_pu(periods)
-            parts.append([(magnitudes[own].min(axis=0), magnitudes[own].max(axis=0)) for own in self.phases.values()])
+            parts.append(
+                [(magnitudes[rows].min(axis=0), magnitudes[rows].max(axis=0)) for rows in self.phases.values()]
+            )
         return np.concatenate(parts, axis=-1)
 
     @property
@@ -79,7 +83,11 @@ class View:
     def voltage_limits_pu(self) -> dict[int, Counter[float]]:
         """By sign: the bounds, and how many voltages have each."""
         limits = [limit for limit in self.case.limits if limit.family == "voltage"]
-        return {sign: Counter(float(own.bound) for own in limits if own.sign == sign) for sign in (-1, 1)}
+        return {sign: Counter(float(limit.bound) for limit in limits if limit.sign == sign) for sign in (-1, 1)}
+
+    @property
+    def has_excluded_buses(self) -> bool:
+        return 0 < max(bounds.total() for bounds in self.voltage_limits_pu.values()) < len(self.voltages)
 
     @property
     def voltage_limit_lines(self) -> list[Spec]:
@@ -99,8 +107,8 @@ class View:
     @cached_property
     def islanded(self) -> BoolArray:
         """The periods in which any part of the network is an island."""
-        own = [island.islanded[: self.plan.periods] for island in self.case.islanding.islands]
-        return np.any([np.zeros(self.plan.periods, dtype=bool), *own], axis=0)
+        forming = [placed.is_source(self.window) for placed in self.case.placed if placed.source]
+        return np.any([np.zeros(self.plan.periods, dtype=bool), *forming], axis=0)
 
     @property
     def island_shading(self) -> list[Spec]:
@@ -124,8 +132,8 @@ class View:
     @cached_property
     def available_kw(self) -> dict[str, RealArray]:
         """Of each renewable."""
-        renewables = [asset for asset in self.case.assets if isinstance(asset, Renewable)]
-        return {renewable.name: renewable.available_kw(self.window) for renewable in renewables}
+        by_name = {placed.name: placed.device.weather_kw(self.window) for placed in self.case.placed}
+        return {name: kw for name, kw in by_name.items() if kw is not None}
 
     @cached_property
     def curtailed_kwh(self) -> dict[str, float]:

@@ -98,6 +98,7 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
         if load["model"] == 8 and not any(load["zipv"]):
             raise InputError(f"{name}: model=8 needs its zipv coefficients.")
         base_volts = numbering.volts_at(nodes[0]) or numbering.base_volts(nodes, 1)[0]
+        rated_pu = np.float64(rated_volts / base_volts)  # a checkpoint's digest tells this type from a float
         power_pu = kva / BASE_KVA / len(pairs)
         band = (load["vlowpu"], load["vminpu"], load["vmaxpu"])
         growth = _growth(year, yearly_factor, growth_shapes.get(f"growthshape.{load['growth']}"))
@@ -108,7 +109,7 @@ def read_loads(engine: Engine, numbering: Numbering) -> tuple[list[LoadBranch], 
             parts.append((1j * power_pu.imag, _fixed_kvar_law(load["model"], band)))
             unscaled += range(len(branches) + len(pairs), len(branches) + 2 * len(pairs))
         for power, law in parts:
-            branches += [LoadBranch(name, (a, b), rated_volts / base_volts, power, law) for a, b in pairs.tolist()]
+            branches += [LoadBranch(name, (a, b), rated_pu, power, law) for a, b in pairs.tolist()]
         owner += [len(loads)] * len(pairs) * len(parts)
         share += [1 / len(pairs)] * len(pairs) * len(parts)
         pf = load["pf"] if name in with_power_factor else 1.0

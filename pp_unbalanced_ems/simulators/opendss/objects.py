@@ -4,15 +4,12 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import numpy as np
 
 from ...devices.base import Device
-from ...devices.generator import Generator
-from ...devices.renewables import PV, Renewable
-from ...devices.storage import Storage
+from ...devices.nameplate import Battery
 from ...feeder.arrays import GROUND, ComplexArray, IntArray, RealArray
 from ...feeder.elements import Nodes
 from ..schedule import DeviceSchedule, Schedule
@@ -25,7 +22,7 @@ _BAND_MARGIN_PU = 0.03  # between the scheduled voltages and where an object wou
 _ROUNDING = 1e-4  # of a rating: so much excess is the solver's tolerance, and not an overload
 _TRACE_KW = 1e-9
 _INSIDE_PERCENT = 1e-7
-_BUILT_IN = Device.__module__.rpartition(".")[0]
+_CLASSES: dict[str | None, str] = {"generator": "generator", "pv": "pvsystem", "storage": "storage"}
 _CAPS = {"kva", "kvarmax", "kvarmaxabs", "kwrated", "pmpp"}
 
 
@@ -46,10 +43,10 @@ class Carrier:
 class Carriers:
     """Chooses the objects for the devices of one schedule. New ones take no name that is `taken`."""
 
-    def __init__(self, schedule: Schedule, nodes: Nodes, own: OwnDevices, taken: set[str]) -> None:
+    def __init__(self, schedule: Schedule, nodes: Nodes, circuit_devices: OwnDevices, taken: set[str]) -> None:
         self._schedule = schedule
         self._nodes = nodes
-        self._own = own
+        self._circuit_devices = circuit_devices
         self._taken = set(taken)
 
     def of(self, scheduled: DeviceSchedule) -> list[Carrier]:
@@ -57,11 +54,11 @@ class Carriers:
         power_kva = scheduled.power_kva
         device = placed.device
         pairs = placed.pairs
-        kind = _native_class(type(device))
+        kind = _CLASSES.get(device.nameplate.stock)
         equal = len(pairs) == 1 or np.abs(power_kva - power_kva[0]).max(initial=0) < 1e-9
         carriers = []
         if placed.element is not None:
-            unit, original = self._own[placed.element]
+            unit, original = self._circuit_devices[placed.element]
             if equal and np.array_equal(pairs, unit.pairs) and unit.kind in (kind, "generator"):
                 rated = device if _outgrows(unit.kind, device, original) else original
                 constants = (_ratings(unit.kind, device) if rated is device else {}) | self._obedience(unit)
@@ -123,33 +120,40 @@ class Carriers:
 
     def _obedience(self, unit: Unit) -> dict[str, Value]:
         """What has to change in one of the user's objects for it to deliver its setpoints."""
-        own = unit.properties
-        changes: dict[str, Value] = {key: "no" for key in ("balanced", "limitcurrent", "pfpriority") if own.get(key)}
-        changes |= {key: value for key, value in (("model", 1), ("dispvalue", 0)) if own.get(key, value) != value}
-        if unit.kind == "storage" and own["dispmode"] != "External":
+        properties = unit.properties
+        changes: dict[str, Value] = {
+            key: "no" for key in ("balanced", "limitcurrent", "pfpriority") if properties.get(key)
+        }
+        changes |= {
+            key: value for key, value in (("model", 1), ("dispvalue", 0)) if properties.get(key, value) != value
+        }
+        if unit.kind == "storage" and properties["dispmode"] != "External":
             changes["dispmode"] = "external"
         lowest, highest = self._voltage_range(unit.pairs, unit.rated_pu)
-        changes |= {"vminpu": lowest} if lowest < own["vminpu"] else {}
-        return changes | ({"vmaxpu": highest} if highest > own["vmaxpu"] else {})
+        changes |= {"vminpu": lowest} if lowest < properties["vminpu"] else {}
+        return changes | ({"vmaxpu": highest} if highest > properties["vmaxpu"] else {})
 
     def _series(
         self, kind: str, scheduled: DeviceSchedule, rated: Device, unit: Unit | None = None
     ) -> dict[str, RealArray]:
         """`rated` has the object's ratings, which a study's device may stay below."""
         device = scheduled.placed.device
+        scheduled_plate = device.nameplate
+        plate = rated.nameplate
         power = scheduled.power_kva.sum(axis=0)
-        if kind == "storage" and isinstance(device, Storage) and isinstance(rated, Storage) and rated.kva:
-            power, soc = _within(power, rated.kva), np.full(len(power), device.soc_initial)
-            if "energy_kwh" in scheduled.series:
-                soc[1:] = scheduled.series["energy_kwh"][: len(power) - 1] / device.capacity_kwh
+        if kind == "storage" and plate.battery and plate.kva:
+            power = _within(power, plate.kva)
+            soc = np.full(len(power), scheduled_plate.soc_initial)
+            if "energy_kwh" in scheduled.series and scheduled_plate.kwh:
+                soc[1:] = scheduled.series["energy_kwh"][: len(power) - 1] / scheduled_plate.kwh
             curved = unit is not None and "effcurve" in unit.curves
-            return {**_battery(rated, power.real, 100 * soc, curved), "kvar": power.imag}
-        if kind == "pvsystem" and isinstance(device, PV) and isinstance(rated, PV) and rated.kw:
-            power = _within(power, rated.rating_kva)
-            available = self._schedule.profiles.series(device.available or 0.0, device.title, "share")[: len(power)]
-            share = np.maximum(power.real, 0) / rated.kw
-            sun = np.maximum(available, share)
-            irradiance = sun if unit is None else _irradiance(unit, rated, sun, power != 0)
+            return {**_battery(plate.battery, power.real, 100 * soc, curved), "kvar": power.imag}
+        if kind == "pvsystem" and plate.kw and plate.kva:
+            power = _within(power, plate.kva)
+            available = self._schedule.profiles.series(scheduled_plate.available or 0.0, device.title, "share")
+            share = np.maximum(power.real, 0) / plate.kw
+            sun = np.maximum(available[: len(power)], share)
+            irradiance = sun if unit is None else _irradiance(unit, plate.kw, plate.kva, sun, power != 0)
             return {"irradiance": irradiance, "%pmpp": 100 * share, "kvar": power.imag}
         return {"kw": power.real, "kvar": power.imag}
 
@@ -162,16 +166,9 @@ _FRESH: dict[str, dict[str, Value]] = {
 }
 
 
-@cache
-def _native_class(device_type: type[Device]) -> str | None:
-    """The OpenDSS class for a built-in device. A user's subclass may do what that class cannot."""
-    classes = ((Storage, "storage"), (PV, "pvsystem"), (Generator | Renewable, "generator"))
-    built_in = device_type.__module__.startswith(_BUILT_IN)
-    return next((name for kind, name in classes if built_in and issubclass(device_type, kind)), None)
-
-
 def _ratings(kind: str, device: Device) -> dict[str, Value]:
-    kva = device.rating_kva if isinstance(device, Renewable) else getattr(device, "kva", None)
+    plate = device.nameplate
+    kva = plate.kva
     if kva is None:
         return {}
     if kind == "generator":
@@ -182,19 +179,19 @@ def _ratings(kind: str, device: Device) -> dict[str, Value]:
         "kvarmax": kva if most is None else min(max(most, 0.0), kva),
         "kvarmaxabs": kva if least is None else min(max(-least, 0.0), kva),
     }
-    if not isinstance(device, Storage):
-        return {"pmpp": getattr(device, "kw", kva), **inverter}
-    charge_kw, discharge_kw = device.most_kw
-    rated_kw = max(charge_kw + device.idle_kw, discharge_kw - device.idle_kw, _TRACE_KW)
+    battery = plate.battery
+    if battery is None or plate.kwh is None:
+        return {"pmpp": plate.kw or kva, **inverter}
+    rated_kw = max(battery.most_charge_kw + battery.idle_kw, battery.most_discharge_kw - battery.idle_kw, _TRACE_KW)
     return {
         "kwrated": rated_kw,
         **inverter,
         "%kwrated": 100,
-        "kwhrated": device.capacity_kwh,
-        "%reserve": 100 * device.soc_min,
-        "%effcharge": 100 * device.charge_efficiency,
-        "%effdischarge": 100 * device.discharge_efficiency,
-        "%idlingkw": 100 * device.idle_kw / rated_kw,
+        "kwhrated": plate.kwh,
+        "%reserve": 100 * battery.soc_min,
+        "%effcharge": 100 * battery.charge_efficiency,
+        "%effdischarge": 100 * battery.discharge_efficiency,
+        "%idlingkw": 100 * battery.idle_kw / rated_kw,
     }
 
 
@@ -212,7 +209,7 @@ def _within(power_kva: ComplexArray, kva: float) -> ComplexArray:
     return power_kva / np.where((excess > 1) & (excess < 1 + _ROUNDING), excess, 1.0)
 
 
-def _battery(storage: Storage, p_kw: RealArray, percent: RealArray, curved: bool) -> dict[str, RealArray]:
+def _battery(storage: Battery, p_kw: RealArray, percent: RealArray, curved: bool) -> dict[str, RealArray]:
     """The charge at each period's start, and the power. At its reserve or when full, OpenDSS would idle."""
     idles = (np.abs(p_kw + storage.idle_kw) < _TRACE_KW) & (not curved)  # an EffCurve adds to the idling losses
     kw = np.where(idles, 0.0, np.where(p_kw == 0, -_TRACE_KW, p_kw))  # kw=0 means idling, which draws idle_kw
@@ -220,15 +217,14 @@ def _battery(storage: Storage, p_kw: RealArray, percent: RealArray, curved: bool
     return {"%stored": np.clip(percent, 0, 100 - _INSIDE_PERCENT * (kw < 0)), "kw": kw}
 
 
-def _irradiance(unit: Unit, device: PV, share: RealArray, working: np.ndarray) -> RealArray:
+def _irradiance(unit: Unit, pmpp_kw: float, kva: float, share: RealArray, working: np.ndarray) -> RealArray:
     """At which one of the user's PVSystems can give a share of its Pmpp, with its inverter on if it is working."""
-    assert device.kw is not None
-    panel_kw = share * device.kw
+    panel_kw = share * pmpp_kw
     if "effcurve" in unit.curves:
-        grid_kw = np.linspace(0, 2 * max(float(panel_kw.max(initial=0)), device.kw), 4001)
-        output_kw = np.maximum.accumulate(grid_kw * unit.factor("effcurve", grid_kw / device.rating_kva))
+        grid_kw = np.linspace(0, 2 * max(float(panel_kw.max(initial=0)), pmpp_kw), 4001)
+        output_kw = np.maximum.accumulate(grid_kw * unit.factor("effcurve", grid_kw / kva))
         panel_kw = np.interp(panel_kw, output_kw, grid_kw) * (1 + _ROUNDING)
-    cut_in_kw = unit.cut_in_kw * device.rating_kva / unit.properties["kva"]
+    cut_in_kw = unit.cut_in_kw * kva / unit.properties["kva"]
     needs_inverter = working & ((share > 0) | unit.properties["varfollowinverter"])
     panel_kw = np.maximum(panel_kw, needs_inverter * cut_in_kw * (1 + 1e-9))
-    return panel_kw / (device.kw * unit.factor("p-tcurve", unit.properties["temperature"]))
+    return panel_kw / (pmpp_kw * unit.factor("p-tcurve", unit.properties["temperature"]))

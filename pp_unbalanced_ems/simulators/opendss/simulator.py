@@ -18,7 +18,7 @@ from ...feeder.loads import Demand
 from ...feeder.settling import Controls
 from ...profiles.table import Column, Profiles
 from ..base import NativeState, Simulator
-from ..opening import find_network
+from ..finding import find_network
 from ..schedule import Schedule
 from .applying import apply_period
 from .circuit import fed_nodes, read_circuit, warn_of_dead_sections

@@ -6,13 +6,13 @@ import numpy as np
 
 from ...devices.base import Device
 from ...devices.grid import Grid
+from ...devices.net_elements import NetStorage, Unit
 from ...devices.placement import Placed
 from ...feeder.arrays import BoolArray, ComplexArray, RealArray
 from ..base import Defaults
 from .branches import Branches
 from .buses import Buses, ports_of
 from .costs import Costs
-from .devices import NetStorage, Unit
 from .powers import CONNECTED, TABLES, controllable, declared_phases, drawn_mva, in_delta, sign_of
 from .series import BOUNDS, POWER_COLUMNS, Values
 from .sources import NO_LIMIT_PU, free_sources, voltage_range

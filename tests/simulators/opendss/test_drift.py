@@ -1,8 +1,8 @@
 import pytest
 
 import pp_unbalanced_ems as ems
+from pp_unbalanced_ems.simulators.finding import bundled_networks
 from pp_unbalanced_ems.simulators.opendss.native import NativeFlow
-from pp_unbalanced_ems.simulators.opening import bundled_networks
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""What a study may have besides devices: one folder each, behind `model.feature.Feature`."""

@@ -1,0 +1,1 @@
+"""Limits on the lines' power factor and on the substation's phase powers."""

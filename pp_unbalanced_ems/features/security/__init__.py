@@ -1,0 +1,1 @@
+"""Spinning reserve, and the frequency after a loss of the grid."""

@@ -1,0 +1,1 @@
+"""Shedding of the network's own loads."""

@@ -1,0 +1,1 @@
+"""Regulator taps, capacitor steps and source voltages as decisions."""
