@@ -137,6 +137,8 @@ def show(result: Any) -> None:
         lines["Violations"] = f"in {figures['periods_violated']} of {figures['periods']} periods"
     if iterations := figures.get("admm_iterations"):
         lines["Coordination"] = f"ADMM, {iterations} iterations"
+    if figures["unreached_kwh"]:
+        lines["Not served"] = f"{figures['unreached_kwh']:.1f} kWh of load that no source reaches"
     if figures["overloads"]:
         lines["Overloaded"] = f"{some_of(figures['overloads'])}, up to {figures['max_loading_percent']:.0f} %"
     for title, text in lines.items():

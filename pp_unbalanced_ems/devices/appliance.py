@@ -79,7 +79,8 @@ class Appliance(FlexibleLoad):
         block.on = pyo.Var(window.periods, within=pyo.Binary, bounds=lambda _, t: (0, may_run[t]), initialize=0)
         block.kw = pyo.Constraint(window.periods, rule=lambda b, t: b.p_kw[t] == -kw * b.on[t])
         on = list(block.on.values())
-        if (timer := whole_periods(max(self.min_up_hours, self.min_down_hours), window.step_hours)) > 1:
+        timer = whole_periods(max(self.min_up_hours, self.min_down_hours), window.step_hours)
+        if timer > 1:
             # Its own plan goes on to the end of the span, so that no window starts what the next cannot finish.
             last_day = days.day[min(window.start + window.length + timer, len(days.day)) - 1]
             later = range(window.length, int(np.flatnonzero(days.day == last_day)[-1]) + 1 - window.start)
@@ -87,7 +88,13 @@ class Appliance(FlexibleLoad):
             on += block.on_later.values()
             before = self._first_status(days).resumed(state)
             add_switching(block, on, before, self.min_up_hours, self.min_down_hours, window.step_hours)
-        if (daily_kwh := self._daily_kwh(window)) is not None:
+            span_days = days.day[window.start : window.start + len(on)]
+            for day in np.unique(span_days).tolist():
+                if self.is_shortened(day, window) and days.room_kwh(day, 0) < kw * self.min_up_hours:
+                    for t in np.flatnonzero(span_days == day).tolist():  # the span is too short for its timer
+                        block.min_up_hours[t].deactivate()
+        daily_kwh = self._daily_kwh(window)
+        if daily_kwh is not None:
             self.add_daily_energy(block, daily_kwh, [kw * status for status in on], window, state)
             if timer > 1 and self.due_kwh(daily_kwh, days, int(days.day[-1]), window) == daily_kwh:
                 # The study's end must not cut a run short.

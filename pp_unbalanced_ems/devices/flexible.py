@@ -93,10 +93,21 @@ class FlexibleLoad(Device):
             return min(due_kwh, room_kwh)
         first = window.profiles.label(int(np.argmax(days.day == day)))
         short = f"only {room_kwh:g} of its {daily_kwh:g} kWh fit into its hours in the day from {first}"
-        if opens >= clock[0] - _EPSILON_HOURS and hours_after < _EPSILON_HOURS and not isinstance(self.available, str):
+        is_whole = opens >= clock[0] - _EPSILON_HOURS and hours_after < _EPSILON_HOURS
+        if self.is_shortened(day, window):
+            short += ", when the clock goes forward"
+        elif is_whole and not isinstance(self.available, str):
             raise self.refuse(f"{short}. Widen from_hour and until_hour, or raise kw.")
         warnings.warn(f"{self.title}: {short}, so it draws that much.", EmsWarning, stacklevel=2)
         return room_kwh
+
+    def is_shortened(self, day: int, window: Window) -> bool:
+        """Whether a clock change takes time out of that day's span."""
+        clock = window.profiles.clock_hours
+        opens = 24 * day + self.from_hour
+        skipped_from = clock[:-1] + window.step_hours
+        skips = clock[1:] > skipped_from + _EPSILON_HOURS
+        return bool((skips & (skipped_from < opens + self.span_hours) & (clock[1:] > opens)).any())
 
     def as_early_as_it_can_kva(self, daily_kwh: float | None, window: Window) -> ComplexArray:
         days = self.days(window)

@@ -1,5 +1,6 @@
 """A dispatchable generator, which may be committed."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,7 +16,7 @@ from .nameplate import Nameplate, Room, Values, stock_of
 from .realised import Realised
 from .responsive import Responsive
 from .rules import PowerFactor, add_kva_limit, add_one_way_flow, add_power_factor_limit, add_rate, tighten
-from .switching import Status, add_switching
+from .switching import Status, add_switching, whole_periods
 from .templated import Templated
 from .window import Steps, Window
 
@@ -23,6 +24,11 @@ _COMMITMENT_KEYS = (
     *("kw_min", "startup_cost", "shutdown_cost", "min_up_hours", "min_down_hours"),
     *("initially_on", "initial_hours"),
 )
+
+
+class _Range(NamedTuple):
+    least_kw: float
+    most_kw: float
 
 
 class _Numbers(NamedTuple):
@@ -33,6 +39,7 @@ class _Numbers(NamedTuple):
     co2_kg_per_kwh: RealArray
     ramp_kw: float | None  # in one period; None for a committed unit, whose ramps depend on its starts and stops
     before_kw: float | None
+    ahead: _Range | None  # of the last period's output; None if the periods after the window ask nothing
 
 
 class Generator(Responsive, Templated):
@@ -142,7 +149,22 @@ class Generator(Responsive, Templated):
             co2_kg_per_kwh=self.series(window, "co2_kg_per_kwh", "emissions"),
             ramp_kw=None if ramp_kw_per_hour is None else ramp_kw_per_hour * window.step_hours,
             before_kw=None if ramp_kw_per_hour is None else state.get("p_kw", self.initial_kw),
+            ahead=self._within_reach(window),
         )
+
+    def _within_reach(self, window: Window) -> _Range | None:
+        """The outputs from which its ramp can meet the bounds that follow the window, such as those of an outage."""
+        assert self.kva is not None
+        varies = isinstance(self.p_min_kw, str) or isinstance(self.p_max_kw, str)
+        if self.ramp_kw_per_hour is None or not window.periods_after or not varies:
+            return None
+        ramp_kw = self.ramp_kw_per_hour * window.step_hours
+        least_kw, most_kw = self.power_range_kw(window.following(math.ceil(self.kva / ramp_kw)))
+        ramped_kw = ramp_kw * np.arange(1, len(most_kw) + 1)
+        if not self.committed:
+            return _Range(float((least_kw - ramped_kw).max()), float((most_kw + ramped_kw).min()))
+        to_stop_kw = np.maximum(least_kw - ramp_kw, 0)  # it may stop from its least output, whatever its ramp
+        return _Range(0.0, float((np.where(most_kw < least_kw, to_stop_kw, most_kw) + ramped_kw).min()))
 
     @staticmethod
     def add_rules(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
@@ -154,6 +176,10 @@ class Generator(Responsive, Templated):
         add_rate(block.co2_kg, numbers.co2_kg_per_kwh, block.p_kw, steps)
         if numbers.ramp_kw is not None:
             _add_ramps(block, steps, numbers.before_kw, lambda sign, t: numbers.ramp_kw)
+        if numbers.ahead is not None:
+            last_kw = block.p_kw[steps.length - 1]
+            block.p_min_kw_ahead = pyo.Constraint(expr=last_kw >= numbers.ahead.least_kw)
+            block.p_max_kw_ahead = pyo.Constraint(expr=last_kw <= numbers.ahead.most_kw)
 
     @property
     def carried_variables(self) -> Sequence[str]:
@@ -209,6 +235,12 @@ def _add_commitment(block: pyo.Block, unit: Generator, window: Window, before: S
     least_kw, most_kw = (part.tolist() for part in unit.power_range_kw(window))
     block.kw_min = pyo.Constraint(window.periods, rule=lambda b, t: b.p_kw[t] >= least_kw[t] * b.on[t])
     block.kw = pyo.Constraint(window.periods, rule=lambda b, t: b.p_kw[t] <= most_kw[t] * b.on[t])
+    up_periods = whole_periods(up_hours, window.step_hours)
+    if window.periods_after and up_periods > 1:
+        later_least_kw, later_most_kw = unit.power_range_kw(window.following(up_periods))
+        for outage in np.flatnonzero(later_most_kw < later_least_kw)[:1].tolist():
+            for t in range(max(window.length + outage + 1 - up_periods, 0), window.length):
+                block.starts[t].setub(0)  # it could not run for its up time
     free = block.component("phase_q_kvar") is not None
     parts = range(len(block.phases) if free else 1)
     most_kvar = unit.kva / len(parts)

@@ -35,6 +35,7 @@ class _Numbers(NamedTuple):
     least_kwh: float
     most_kwh: float
     reserve_kwh: float | None  # only if it starts below that
+    ceiling_kwh: float | None  # only if it starts above that
     needed_kwh: float  # at the window's end
     final_kwh: float
     shortfall_cost_per_kwh: float | None  # None if `final_kwh` is needed, and not only aimed at
@@ -63,7 +64,8 @@ class Storage(Responsive, Templated):
     soc_min: Share = Field(default=0.0, description="The least charge, as a share of kwh.")
     soc_max: Share = Field(default=1.0, description="The most charge, as a share of kwh.")
     soc_final: Share | None = Field(
-        default=None, description="The least charge at the study's end, as a share of kwh; by default soc_initial."
+        default=None,
+        description="The least charge at the study's end, as a share of kwh; by default soc_initial, up to soc_max.",
     )
     charge_efficiency: PositiveShare = Field(default=1.0, description="The share of the energy drawn that is stored.")
     discharge_efficiency: PositiveShare = Field(
@@ -84,9 +86,6 @@ class Storage(Responsive, Templated):
             raise self.refuse(f"soc_min ({self.soc_min:g}) is above soc_max ({self.soc_max:g}).")
         if self.soc_final is not None and self.soc_final > self.soc_max:
             raise self.refuse(f"soc_final ({self.soc_final:g}) is above soc_max ({self.soc_max:g}).")
-        # Without a bus it amends a battery of the network, which may stand below its reserve.
-        if self.bus is not None and self.soc_initial > self.soc_max:
-            raise self.refuse(f"soc_initial ({self.soc_initial:g}) is above soc_max ({self.soc_max:g}).")
 
     @property
     def capacity_kwh(self) -> float:
@@ -95,7 +94,7 @@ class Storage(Responsive, Templated):
 
     @property
     def final_kwh(self) -> float:
-        return self.capacity_kwh * (self.soc_initial if self.soc_final is None else self.soc_final)
+        return self.capacity_kwh * (min(self.soc_initial, self.soc_max) if self.soc_final is None else self.soc_final)
 
     @property
     def most_kw(self) -> tuple[float, float]:
@@ -134,6 +133,8 @@ class Storage(Responsive, Templated):
         initial_kwh = self.initial_kwh(state)
         reserve_kwh = self.soc_min * capacity_kwh
         below_reserve = initial_kwh < reserve_kwh - 1e-6 * capacity_kwh
+        ceiling_kwh = self.soc_max * capacity_kwh
+        above_ceiling = initial_kwh > ceiling_kwh + 1e-6 * capacity_kwh
         most_charge_kw, most_discharge_kw = self.most_kw
         return _Numbers(
             kva=self.kva,
@@ -146,8 +147,9 @@ class Storage(Responsive, Templated):
             capacity_kwh=capacity_kwh,
             initial_kwh=initial_kwh,
             least_kwh=0.0 if below_reserve else min(reserve_kwh, initial_kwh),
-            most_kwh=max(self.soc_max * capacity_kwh, initial_kwh),
+            most_kwh=max(ceiling_kwh, initial_kwh),
             reserve_kwh=reserve_kwh if below_reserve else None,
+            ceiling_kwh=ceiling_kwh if above_ceiling else None,
             needed_kwh=0.0 if window.lenient else _needed_kwh(self, window),
             final_kwh=self.final_kwh,
             shortfall_cost_per_kwh=_shortfall_cost_per_kwh(self, window),
@@ -161,6 +163,7 @@ class Storage(Responsive, Templated):
         _add_charging(block, numbers, steps)
         _add_energy_balance(block, numbers, steps)
         _add_reserve(block, numbers, steps)
+        _add_ceiling(block, numbers, steps)
         _add_final_energy(block, numbers, steps)
         through_kw = [block.charge_kw[t] + block.discharge_kw[t] for t in steps.periods]
         add_power_factor_limit(block, numbers.power_factor, through_kw, steps)
@@ -324,6 +327,17 @@ def _add_reserve(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
     @block.Constraint(steps.periods)
     def reserve(b: pyo.Block, t: int) -> Any:
         return b.energy_kwh[t] >= numbers.reserve_kwh * (1 - b.charging[t])
+
+
+def _add_ceiling(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:
+    """One that starts above soc_max may wait there, but not charge."""
+    ceiling_kwh = numbers.ceiling_kwh
+    if ceiling_kwh is None:
+        return
+
+    @block.Constraint(steps.periods)
+    def ceiling(b: pyo.Block, t: int) -> Any:
+        return b.energy_kwh[t] + (numbers.most_kwh - ceiling_kwh) * b.charging[t] <= numbers.most_kwh
 
 
 def _add_final_energy(block: pyo.Block, numbers: _Numbers, steps: Steps) -> None:

@@ -1,6 +1,6 @@
 """The stretch of a study that one model covers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,6 +58,10 @@ class Window:
     def clock_hours(self) -> RealArray:
         """The start of each period, in hours since the midnight of the study's first day."""
         return self.profiles.clock_hours[self.span]
+
+    def following(self, periods: int) -> "Window":
+        """So many periods after it, as far as the study goes."""
+        return replace(self, start=self.start + self.length, length=min(periods, self.periods_after))
 
     def series(
         self, value: float | str, owner: str = "series", measure: Measure = "plain", least: float = -np.inf

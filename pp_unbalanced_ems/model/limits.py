@@ -1,11 +1,14 @@
 """The study's limits on the network, and their translation into bounds on a feeder's quantities."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 
 import numpy as np
 from pydantic import Field
 
 from ..errors import InputError, suggest
+from ..feeder.arrays import IntArray
+from ..feeder.elements import NEUTRAL
 from ..feeder.limits import Limit
 from ..feeder.network import Feeder
 from ..feeder.powerflow import PowerFlow
@@ -44,6 +47,9 @@ class Limits(Parameters):
     max_voltage_unbalance_percent: Positive | None = Field(
         default=None, description="The most negative over positive sequence at a bus, in percent."
     )
+    max_neutral_current_a: Positive | dict[Name, Positive] | None = Field(
+        default=None, description="The most current in the neutral, in A: of every line, or a table by branch."
+    )
 
     def check(self) -> None:
         if self.v_min_pu is not None and self.v_max_pu is not None and self.v_min_pu > self.v_max_pu:
@@ -65,6 +71,13 @@ def find_branch(feeder: Feeder, name: str, owner: str) -> int:
     if not found:
         raise InputError(f'{owner}: branch "{name}" is not in the network.{suggest(wanted, names)}')
     return found[0]
+
+
+def first_terminal(feeder: Feeder, branch: int) -> IntArray:
+    """Its conductors at the end where its power is measured."""
+    return feeder.first_conductor[branch] + np.arange(
+        len(feeder.branches[branch].nodes) // feeder.branches[branch].terminals
+    )
 
 
 def voltage_limits(
@@ -128,4 +141,31 @@ def unbalance_limits(feeder: Feeder, limits: Limits, bus_named: Callable[[str], 
                 rows.append(Limit("unbalance", subject, small, 1, share, "%", large))
     if not rows:
         raise limits.refuse("max_voltage_unbalance_percent needs a three-phase bus, and there is none.")
+    return rows
+
+
+def neutral_current_a(feeder: Feeder, branch: int) -> Magnitude:
+    """At its first terminal. Without a neutral conductor of its own, it is what its phases' currents add up to."""
+    conductors = first_terminal(feeder, branch)
+    numbers = np.append(feeder.nodes.number, NEUTRAL)[feeder.conductor_nodes[conductors]]  # ground counts as one
+    if (numbers == NEUTRAL).any():
+        conductors = conductors[numbers == NEUTRAL]
+    return Magnitude(tuple((len(feeder.nodes) + conductors).tolist()), tuple(feeder.base_amps[conductors].tolist()))
+
+
+def neutral_limits(feeder: Feeder, limits: Limits) -> list[Limit]:
+    given = limits.max_neutral_current_a
+    if given is None:
+        return []
+    if isinstance(given, dict):
+        most_a = {find_branch(feeder, name, "limits, max_neutral_current_a"): amps for name, amps in given.items()}
+    else:
+        excluded = {find_branch(feeder, name, "limits, exclude_branches") for name in limits.exclude_branches}
+        most_a = {k: given for k, branch in enumerate(feeder.branches) if branch.kind == "line" and k not in excluded}
+    rows = []
+    for k, amps in most_a.items():
+        current = neutral_current_a(feeder, k)
+        share = replace(current, weights=tuple(weight / amps for weight in current.weights))
+        subject = f"the neutral current of {feeder.branches[k].name} ({amps:g} A is 100 %)"
+        rows.append(Limit("neutral_current", subject, share, 1, 1.0, "%"))
     return rows

@@ -14,7 +14,7 @@ from ..feeder.quantities import Magnitude, Power, Quantity
 from ..feeder.terminals import find_bus
 from ..feeder.voltages import between
 from ..formulations.base import Physics
-from .limits import find_branch
+from .limits import find_branch, first_terminal, neutral_current_a
 from .system import System
 
 # weights of a `Power` that flows into its conductors
@@ -52,13 +52,6 @@ def consumers(feeder: Feeder) -> dict[str, list[int]]:
     return branches
 
 
-def first_terminal(feeder: Feeder, branch: int) -> IntArray:
-    """Its conductors at the end where its power is measured."""
-    return feeder.first_conductor[branch] + np.arange(
-        len(feeder.branches[branch].nodes) // feeder.branches[branch].terminals
-    )
-
-
 def substation_phases(feeder: Feeder) -> dict[str, IntArray]:
     """The sources' conductors, by phase."""
     conductors = feeder.conductors_of_kind("grid")
@@ -90,6 +83,8 @@ def add_network_quantities(block: pyo.Block, system: System, physics: Physics, p
         return on_phase(first_terminal(feeder, k), phase, feeder.branches[k].name)
 
     def current(branch: str, phase: str) -> Quantity:
+        if phase == "n":
+            return neutral_current_a(feeder, find_branch(feeder, branch, owner))
         conductor = int(sending_end(branch, phase)[0])
         return Magnitude((len(feeder.nodes) + conductor,), (feeder.base_amps[conductor],))
 

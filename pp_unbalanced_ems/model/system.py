@@ -1,7 +1,7 @@
 """A network with its loads, devices and limits over time: the physical side of a study, without a simulator."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, Self
 
@@ -98,6 +98,12 @@ class System:
     @cached_property
     def limit_set(self) -> LimitSet:
         return LimitSet(self.feeder, self.limits)
+
+    @cached_property
+    def live_demand(self) -> Demand:
+        """Without the loads that no source reaches."""
+        is_live = np.append(self.feeder.live, True)[self.feeder.loads.pairs].all(axis=1)
+        return replace(self.demand, power_pu=self.demand.power_pu * is_live)
 
     def tied_devices(self) -> Iterator[tuple[int, Placed]]:
         """Each with the number of its first injection."""

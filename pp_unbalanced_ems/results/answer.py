@@ -8,11 +8,13 @@ import pandas as pd
 
 from ..devices.caps import Relaxed
 from ..errors import InputError
+from ..feeder.arrays import BASE_KVA
 from ..model.case import Case
 from ..model.checks import Observed
 from ..model.feature import Output
 from ..model.objective import term_values
 from ..model.plan import Plan
+from ..model.quantities import consumers
 from ..simulators.base import Simulator
 from ..simulators.schedule import Schedule
 from ..validation.diagnosis import all_unproven
@@ -194,6 +196,7 @@ class Answer:
             "uncontrolled_cost": None if idle is None else idle.cost,
             "co2_kg": self.co2_kg,
             "shed_kwh": 0.0,
+            "unreached_kwh": self._unreached_kwh(),
             "relaxed": relaxed_totals(self._plan),
             **{key: value for output in self._outputs() for key, value in output.figures.items()},
             "losses_kwh": self.losses_kwh,
@@ -209,6 +212,13 @@ class Answer:
             "faults": self.faults,
             "seconds": self.seconds,
         }
+
+    def _unreached_kwh(self) -> float:
+        case = self._case
+        loads = [k for branches in consumers(case.feeder).values() for k in branches]
+        dark = [k for k in loads if case.live_demand.power_pu[k] != case.demand.power_pu[k]]
+        multipliers = case.demand.multipliers[case.demand.rows[dark], : self._plan.periods].real
+        return BASE_KVA * case.profiles.step_hours * float(case.demand.power_pu[dark].real @ multipliers.sum(axis=1))
 
     def _observed(self) -> Observed:
         window = self._case.window(0, self._plan.periods)

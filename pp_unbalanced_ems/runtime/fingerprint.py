@@ -18,7 +18,7 @@ from .shipping import is_users_own
 
 _SALT = b"0.1.0"  # of the first release; later ones keep it, so that they know its checkpoints
 # Fields that came after the first release. One counts only where it is not at its default.
-_LATER_FIELDS: dict[str, set[str]] = {}
+_LATER_FIELDS: dict[str, set[str]] = {"Limits": {"max_neutral_current_a"}}
 
 
 @dataclass(frozen=True)

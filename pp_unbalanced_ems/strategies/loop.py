@@ -22,6 +22,7 @@ class Outcome:
     plans: Sequence[Plan]  # of the periods that are carried out
     states: Sequence[CarriedState]  # after those
     values: Mapping[str, float] = field(default_factory=dict)  # on a front: the expected terms, over the whole window
+    revised: int = 0  # so many earlier windows are planned anew, and the plans begin with them
 
 
 Step = Callable[[Span, Sequence[CarriedState]], Outcome]
@@ -51,6 +52,8 @@ class WindowLoop:
         return outcome
 
     def accept(self, outcome: Outcome) -> None:
+        for _ in range(outcome.revised):
+            self.period -= self.history.pop()[0].periods
         self.history.append(outcome.plans)
         self.states = outcome.states
         self.period += outcome.plans[0].periods

@@ -2,17 +2,23 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
+from ..errors import InfeasibleError, SolveError
 from ..model.case import Case
 from ..model.system import CarriedState
 from ..model.window_model import WindowModel
 from ..results.result import Result
+from ..runtime.clock import window_clock
 from ..runtime.fingerprint import fingerprint
 from ..simulators.base import Simulator
 from .concluding import conclude
-from .loop import Outcome, WindowLoop, remembered
+from .loop import Outcome, Step, WindowLoop, remembered
 from .planning import Means, Planner, plan_centrally
 from .windows import Span, Windows
+
+_MOST_PERIODS = 192  # that are planned together to get out of a dead end, unless two windows are longer
 
 
 class Rolling:
@@ -41,6 +47,8 @@ class Rolling:
             outcome = next(self._ahead)
         else:
             self._ahead = None
+            if self._earlier is not None and self._earlier.window.start > span.start:
+                self._earlier = None
             planned = self._planner(self._case, span, state, self._earlier, self._means)
             self._earlier = planned.model
             outcome = planned.outcome
@@ -48,11 +56,49 @@ class Rolling:
         return outcome
 
 
+class Retreating:
+    """A window may be infeasible only because earlier ones did not see it coming. It is then planned with them."""
+
+    def __init__(self, step: Step, case: Case, windows: Windows) -> None:
+        self._step = step
+        self._case = case
+        day = round(24 / case.profiles.step_hours)
+        self._longest = max(2 * windows.length, min(windows.length + day, _MOST_PERIODS))
+        self._recent: list[tuple[int, Sequence[CarriedState]]] = []  # where each earlier window began
+
+    def __call__(self, span: Span, states: Sequence[CarriedState]) -> Outcome:
+        self._recent = [began for began in self._recent if span.start + span.length - began[0] <= self._longest]
+        try:
+            outcome = self._step(span, states)
+        except InfeasibleError as error:
+            if not states[0].devices:  # nothing that came before has a bearing on it
+                raise
+            with window_clock([self._case], span.kept):
+                return self._together(span, error)
+        self._recent.append((span.start, states))
+        return outcome
+
+    def _together(self, span: Span, error: InfeasibleError) -> Outcome:
+        """With the window before it, and then with all that are near enough."""
+        for revised in sorted({min(1, len(self._recent)), len(self._recent)} - {0}):
+            start, states = self._recent[-revised]
+            earlier = span.start - start
+            with suppress(SolveError):
+                outcome = self._step(Span(start, earlier + span.length, earlier + span.kept), states)
+                del self._recent[len(self._recent) - revised + 1 :]
+                return replace(outcome, revised=revised)
+        raise error
+
+
 def roll(simulator: Simulator, case: Case, windows: Windows, planner: Planner, means: Means) -> Result:
     started = time.perf_counter()
+
+    def piece(span: Span) -> str:
+        name = f"window-{span.start // windows.control}"
+        return name if span == windows.at(span.start) else f"{name}-for-{span.length}"
+
+    step = Retreating(remembered(Rolling(case, windows, planner, means), means.store, piece), case, windows)
     loop = WindowLoop(windows, case.profiles, [case.initial_state])
-    rolling = Rolling(case, windows, planner, means)
-    step = remembered(rolling, means.store, lambda span: f"window-{span.start // windows.control}")
     return loop.run(step, lambda plans: conclude(simulator, case, plans[0], started, means.workers), means.progress)
 
 

@@ -16,7 +16,7 @@ from ..feeder.loads import Demand
 from ..feeder.voltages import voltage_view
 from ..model.case import Extension
 from ..model.feature import Feature
-from ..model.limits import Limits, loading_limits, unbalance_limits, voltage_limits
+from ..model.limits import Limits, loading_limits, neutral_limits, unbalance_limits, voltage_limits
 from ..profiles.sources import read_profiles
 from ..profiles.table import Profiles
 from ..simulators.base import Simulator
@@ -159,4 +159,5 @@ def _limits(simulator: Simulator, limits: Limits) -> list[Limit]:
         *voltage_limits(feeder, voltage_view(feeder), limits, defaults.v_min_pu, defaults.v_max_pu, simulator.find_bus),
         *loading_limits(feeder, limits, defaults.max_loading_percent),
         *unbalance_limits(feeder, limits, simulator.find_bus),
+        *neutral_limits(feeder, limits),
     ]

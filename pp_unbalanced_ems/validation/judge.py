@@ -73,7 +73,7 @@ def network_checks(system: System, excess: RealArray, simulator: str, first_peri
             bound = limit.shown(bound_of(limit))
             return f"In {simulator}, {limit.subject} is {reading} at {at}, against a limit of {bound}."
 
-        slack = _CURRENT_SLACK if family == "loading" else _SIMULATOR_SLACK
+        slack = _CURRENT_SLACK if family in ("loading", "neutral_current") else _SIMULATOR_SLACK
         subjects = [limit.subject for limit in limits]
         yield Check(family, subjects, size * excess[rows], limits[0].unit, size * slack, fault, f"{limits[0].sign}")
 

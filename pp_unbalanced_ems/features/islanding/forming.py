@@ -1,5 +1,6 @@
 """A device while it forms an island: its powers are no longer setpoints, but whatever the island draws."""
 
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from ...devices.base import unit_of
+from ...devices.base import Device, unit_of
 from ...devices.placement import Placed, VoltageSource
 from ...devices.window import Window
 from ...feeder.arrays import IntArray
@@ -18,6 +19,7 @@ from ...model.explaining import explained
 from ...model.quantities import KVAR, KW
 
 Express = Callable[[Quantity, int], Any]  # a network quantity in a period
+_NOTHING_KW = 1e-3
 
 
 def as_former(placed: Placed, islands: Sequence[FormedIsland]) -> Placed:
@@ -49,7 +51,7 @@ def add_forming(block: pyo.Block, placed: Placed, islanding: Islanding, express:
         block.add_component(name, pyo.Constraint(phases, periods, rule=rows))
     block.phase_rating_kva = pyo.Constraint(phases, periods, rule=lambda _, k, t: p[k, t] ** 2 + q[k, t] ** 2 <= kva**2)
     for constraint in (block.island_demand_kw, block.island_demand_kvar, block.phase_rating_kva):
-        explained(constraint, partial(_cannot_carry, placed.device.title, unit_of(constraint.local_name)))
+        explained(constraint, partial(_cannot_carry, placed.device, constraint))
 
     block.formed_total = pyo.ConstraintList()
     by_phase = placed.device.phase_power == "free" and not np.isin(placed.pairs[:, 1], placed.pairs[:, 0]).any()
@@ -65,10 +67,25 @@ def add_forming(block: pyo.Block, placed: Placed, islanding: Islanding, express:
         block.runs_while_forming = pyo.Constraint(periods, rule=lambda b, t: b.on[t] >= 1)
 
 
-def _cannot_carry(title: str, unit: str, amount: float, during: str) -> str:
+def _cannot_carry(device: Device, constraint: Any, amount: float, during: str) -> str:
+    block = constraint.parent_block()
+    surplus_kw: dict[int, float] = defaultdict(float)  # what it gives beyond the island's demand
+    if constraint is block.island_demand_kw:
+        for (_, t), row in constraint.items():
+            surplus_kw[t] += pyo.value(row.body, exception=False) or 0.0
+    if max(surplus_kw.values(), default=0) < amount / 2:
+        return (
+            f"{device.title} cannot carry its island{during}: on one phase it is {amount:.5g} "
+            f"{unit_of(constraint.local_name)} short of what the island needs. "
+            "Raise its rating or its energy, or shed load."
+        )
+    t = max(surplus_kw, key=surplus_kw.__getitem__)
+    given_kw = block.p_kw[t].value
+    floors = [f" by its {key}" for key in ("kw_min", "p_min_kw") if device.given().get(key) and given_kw > _NOTHING_KW]
     return (
-        f"{title} cannot carry its island{during}: on one phase it is {amount:.5g} {unit} short of what the island "
-        "needs. Raise its rating or its energy, or shed load."
+        f"The island of {device.title} has a surplus of {surplus_kw[t]:.5g} kW{during}: the former cannot go below "
+        f"{round(given_kw, 3):z.5g} kW{''.join(floors[:1])}. "
+        "Let it go lower, let other sources be curtailed, or add load or storage."
     )
 
 

@@ -15,8 +15,8 @@ from ...feeder.network import Feeder
 from ...formulations.base import Physics, Problem
 from ...model.checks import Check, Observed
 from ...model.feature import Draft, Feature, Keys, Output
-from ...model.limits import Limits
-from ...model.quantities import first_terminal, substation_phases
+from ...model.limits import Limits, first_terminal
+from ...model.quantities import substation_phases
 from ...parameters import shown
 from ...results.tables import long_table
 from ...simulators.base import Simulator

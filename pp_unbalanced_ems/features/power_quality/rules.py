@@ -18,8 +18,8 @@ from ...feeder.network import Feeder
 from ...formulations.base import ServedLoads
 from ...model.explaining import explained
 from ...model.feature import Draft
-from ...model.limits import Limits, find_branch
-from ...model.quantities import first_terminal, substation_phases
+from ...model.limits import Limits, find_branch, first_terminal
+from ...model.quantities import substation_phases
 
 _SURELY_DRAWN = 0.5  # of a load's nominal power, at any voltage that a study would accept
 

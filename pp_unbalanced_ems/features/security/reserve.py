@@ -98,7 +98,7 @@ class ReserveFeature(Feature):
 
     def _required_kw(self, system: System, window: Window) -> RealArray:
         loads = [k for branches in consumers(system.feeder).values() for k in branches]
-        demand_kw = BASE_KVA * system.demand.during(window.span)[loads].real.clip(0).sum(axis=0)
+        demand_kw = BASE_KVA * system.live_demand.during(window.span)[loads].real.clip(0).sum(axis=0)
         return window.series(self.reserve.kw, "reserve, kw", "power", least=0.0) + self.reserve.load_share * demand_kw
 
     def _available_kw(self, observed: Observed) -> RealArray:

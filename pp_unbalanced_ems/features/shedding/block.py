@@ -34,7 +34,7 @@ def add_shedding(draft: Draft, sheddable: Sheddable) -> list[ServedLoads]:
     groups = sheddable.groups
     periods = window.periods
     demand_kw = dict(
-        zip(groups, sheddable.demand_kva(draft.system.demand, window.span, groups).real.tolist(), strict=True)
+        zip(groups, sheddable.demand_kva(draft.system.live_demand, window.span, groups).real.tolist(), strict=True)
     )
     price = window.series(scheme.price, f"{scheme.title}, price", "price", least=0.0)
     most_share = window.series(scheme.max_share, f"{scheme.title}, max_share", "share", least=0.0)
@@ -57,7 +57,7 @@ def add_shedding(draft: Draft, sheddable: Sheddable) -> list[ServedLoads]:
     add_totals(block, periods)
     add_rate(block.cost, price, block.p_kw, window)
 
-    caps = _daily_caps(sheddable, draft.system.demand, window, draft.state.of(sheddable.name), shed_kw)
+    caps = _daily_caps(sheddable, draft.system.live_demand, window, draft.state.of(sheddable.name), shed_kw)
     wanted_kwh = {group: (np.maximum(kw, 0) * window.step_hours).tolist() for group, kw in demand_kw.items()}
     if window.relaxation:  # otherwise the bounds on `served` are enough
         caps["max_share"] = [
@@ -127,7 +127,7 @@ def shed(draft: Draft, sheddable: Sheddable, periods: int) -> tuple[AssetPlan, S
     for group, loads in sheddable.groups.items():
         share = np.array([block.served[group, t].value for t in window.periods], dtype=float).clip(0, 1)
         served |= dict.fromkeys(loads, np.where(np.abs(share - share.round()) < _ROUNDING, share.round(), share))
-    shed_kva = sheddable.demand_kva(draft.system.demand, window.span) * (1 - np.array(list(served.values())))
+    shed_kva = sheddable.demand_kva(draft.system.live_demand, window.span) * (1 - np.array(list(served.values())))
     shed_kwh = window.step_hours * shed_kva.real
     cost = window.series(scheme.price, f"{scheme.title}, price", "price") * shed_kwh.sum(axis=0)
     plan = AssetPlan(shed_kva, cost, np.zeros(periods), served)

@@ -10,6 +10,7 @@ import pandas as pd
 from pydantic import Field
 
 from ...devices.base import State
+from ...feeder.arrays import ComplexArray
 from ...model.checks import Observed
 from ...model.feature import Account, Decisions, Draft, Feature, Keys, Output
 from ...model.plan import AssetPlan, Plan
@@ -76,8 +77,7 @@ class SheddingFeature(Feature):
         return replace(schedule, demand=replace(demand, rows=rows, multipliers=np.vstack(multipliers)))
 
     def output(self, observed: Observed) -> Output:
-        shed_kw = sum(float(observed.plan.assets[sheddable.name].power_kva.real.sum()) for sheddable in self.schemes)
-        shed_kwh = shed_kw * observed.window.step_hours
+        shed_kwh = float(self._powers_kva(observed)[1].real.sum()) * observed.window.step_hours
         remarks = [f"{shed_kwh:,.1f} kWh of load are shed."] if shed_kwh > 1e-3 else []
         return Output({"shedding": partial(self._table, observed)}, figures={"shed_kwh": shed_kwh}, remarks=remarks)
 
@@ -93,9 +93,15 @@ class SheddingFeature(Feature):
             "load": [load for _, load, _ in rows],
             "bus": [feeder.nodes.bus[feeder.loads.pairs[branch].max()] for _, _, branch in rows],
         }
-        demand_kva = np.vstack(
-            [sheddable.demand_kva(observed.system.demand, observed.window.span) for sheddable in self.schemes]
-        )
-        shed_kva = demand_kva * (1 - np.array([observed.plan.assets[name].series[load] for name, load, _ in rows]))
+        demand_kva, shed_kva = self._powers_kva(observed)
         values = {"demand_kw": demand_kva.real, "shed_kw": shed_kva.real + 0.0, "shed_kvar": shed_kva.imag + 0.0}
         return long_table(labels, values)
+
+    def _powers_kva(self, observed: Observed) -> tuple[ComplexArray, ComplexArray]:
+        """The (loads, periods) demand, and the part that is not served. That is all of it where no source reaches."""
+        system = observed.system
+        periods = observed.window.span
+        demand_kva = np.vstack([sheddable.demand_kva(system.demand, periods) for sheddable in self.schemes])
+        live_kva = np.vstack([sheddable.demand_kva(system.live_demand, periods) for sheddable in self.schemes])
+        shed_kva = np.vstack([observed.plan.assets[sheddable.name].power_kva for sheddable in self.schemes])
+        return demand_kva, demand_kva - live_kva + shed_kva

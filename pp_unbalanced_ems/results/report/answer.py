@@ -81,6 +81,8 @@ def of_result(view: View) -> Html:
         remarks.append(f"Above their rating, up to {checked.max_loading_percent:.0f} %: {some_of(checked.overloads)}.")
     if view.islanded.any():
         remarks.append(f"Islanded in {_counted(view.islanded.sum(), 'period')}: {_spells(view, view.islanded)}.")
+    if figures["unreached_kwh"]:
+        remarks.append(f"No source reaches {amount(figures['unreached_kwh'], 1)} kWh of load, which is not served.")
     remarks += [remark for output in view.outputs for remark in output.remarks]
     if view.plan.relaxed:
         remarks.append(relaxation_note(view.case.profiles, view.plan))

@@ -13,7 +13,12 @@ from ...model.checks import NEAR
 from ...validation.judge import alike_limits
 from .view import View
 
-_FAMILIES = {"voltage": "Voltage", "loading": "Loading", "unbalance": "Voltage unbalance"}
+_FAMILIES = {
+    "voltage": "Voltage",
+    "loading": "Loading",
+    "unbalance": "Voltage unbalance",
+    "neutral_current": "Neutral current",
+}
 
 
 @dataclass(frozen=True)

@@ -137,7 +137,9 @@ class Negotiator:
         store = self._means.store
         name = f"admm-{self._span.start}{'-lenient' if self._span.lenient else ''}"
         most = self._options.max_iterations
-        standing = store.load(name) or self._opening()
+        standing = store.load(name)
+        if standing is None or standing.prices.shape[2] != self._span.length:  # a window may be planned anew, longer
+            standing = self._opening()
         self._operator.passive = list(standing.passive)
         while not standing.agreed and len(standing.iterations) < most:
             standing = self._iterate(standing)
