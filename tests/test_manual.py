@@ -30,7 +30,9 @@ def test_readme_code_runs_and_its_constraints_cost_something():
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL):
         exec(code, names)
     assert names["result"].status == "optimal"
-    assert names["study"].solve(names["model"]).cost > names["result"].cost
+    constrained = names["study"].solve(names["model"])
+    assert constrained.cost > names["result"].cost
+    assert constrained.voltages.query("bus == '611' and period == 2").vm_pu.item() > 0.968 - 1e-5
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)

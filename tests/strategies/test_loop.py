@@ -1,0 +1,77 @@
+"""The window loop by itself, with a step that solves nothing."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import pp_unbalanced_ems as ems
+from pp_unbalanced_ems.model.plan import Plan
+from pp_unbalanced_ems.profiles.table import Profiles
+from pp_unbalanced_ems.strategies.loop import Outcome, WindowLoop
+from pp_unbalanced_ems.strategies.windows import Windows
+
+
+def counting(span, states):
+    """Each period's voltage is its own number, and the state counts the windows."""
+    voltages = np.arange(span.start, span.start + span.kept)[None]
+    return Outcome([Plan({}, np.zeros((0, span.kept)), voltages, True, 0.0, 1)], [states[0] + 1])
+
+
+def loop_of(periods, hours, replans=False):
+    profiles = Profiles(periods, 30)
+    horizon = hours and ems.Horizon(window_hours=hours[0], control_hours=hours[1])
+    return WindowLoop(Windows.of(profiles, horizon, replans), profiles, [0])
+
+
+@pytest.mark.parametrize(
+    ("hours", "replans", "spans"),
+    [
+        (None, False, [(0, 7, 7)]),
+        (None, True, [(t, 7 - t, 1) for t in range(7)]),
+        ((1.5, None), False, [(0, 3, 3), (3, 3, 3), (6, 1, 1)]),
+        ((1.5, 1), False, [(0, 3, 2), (2, 3, 2), (4, 3, 3)]),
+        ((1.5, 1), True, [(0, 3, 2), (2, 3, 2), (4, 3, 2), (6, 1, 1)]),
+        ((9, 1), False, [(0, 7, 7)]),
+    ],
+)
+def test_every_period_is_carried_out_once(hours, replans, spans):
+    loop = loop_of(7, hours, replans)
+    told = []
+    assert [(span.start, span.length, span.kept) for span in loop.windows.since(0)] == spans
+    (plan,) = loop.run(counting, list, lambda *progress: told.append(progress))
+    assert plan.voltages.ravel().tolist() == list(range(7))
+    assert (loop.states, plan.stopped) == ([len(spans)], None)
+    assert told == [(start + kept, 7) for start, _, kept in spans]
+
+
+@pytest.mark.parametrize("failing", [0, 4])
+def test_a_failure_keeps_what_came_before(failing):
+    def step(span, states):
+        if span.start == failing:
+            raise ems.InfeasibleError("Why.")
+        return counting(span, states)
+
+    loop = loop_of(7, (1, None))
+    with pytest.raises(ems.InfeasibleError) as raised:
+        loop.run(step, lambda plans: plans[0])
+    assert (loop.period, loop.states) == (failing, [failing // 2])
+    if failing:
+        assert (
+            str(raised.value) == raised.value.partial.stopped == "The run stopped at 02:00, after 4 of 7 periods. Why."
+        )
+        assert raised.value.partial.voltages.ravel().tolist() == [0, 1, 2, 3]
+    else:
+        assert (str(raised.value), raised.value.partial) == ("Why.", None)
+
+
+def test_an_outcome_may_take_the_place_of_earlier_ones():
+    def step(span, states):
+        return (
+            replace(counting(replace(span, start=2, kept=5), states), revised=2)
+            if span.start == 6
+            else counting(span, states)
+        )
+
+    (plan,) = loop_of(7, (1, None)).finish(step)
+    assert plan.voltages.ravel().tolist() == list(range(7))
