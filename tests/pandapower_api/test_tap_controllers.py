@@ -51,7 +51,7 @@ def test_continuous_tap_follows_the_load_up_to_its_stop(tap_side, is_bounded):
     net.trafo[["tap_side", "vn_lv_kv"]] = tap_side, 0.41
     net.load[["bus", "q_mvar"]] = 1, 0.1
     demand = [0.5, 2.0, 7.0, 1.0]
-    ContinuousTapControl(net, 0, 1.03, tol=1e-8, check_tap_bounds=is_bounded)
+    ContinuousTapControl(net, 0, 1.03, tol=1e-6, check_tap_bounds=is_bounded)
     expected = taps_at_rest(net, demand, balanced)
     result = ems.runems(net, {"demand": demand}, **SCALE)
     assert (abs(expected).max() == 2) if is_bounded else (abs(expected).max() > 2)
@@ -63,7 +63,7 @@ def test_curtailment_under_a_continuous_tap_is_the_least_that_keeps_the_limit():
     net = balanced_street()
     net.bus["max_vm_pu"] = 1.05
     pp.create_sgen(net, 3, 0.3, controllable=True)
-    ContinuousTapControl(net, 0, 1.01, tol=1e-8)
+    ContinuousTapControl(net, 0, 1.01, tol=1e-6)
     result = ems.runems(net)
     assert result.status == "optimal"
     assert 0.05 < net.res_ems_sgen.p_mw[0] < 0.29
@@ -75,14 +75,14 @@ def test_curtailment_under_a_continuous_tap_is_the_least_that_keeps_the_limit():
 def test_continuous_taps_in_parallel_share_the_work_as_in_pandapower():
     net = balanced_street()
     pp.create_transformer_from_parameters(net, 0, 1, **TRAFO | {"sn_mva": 0.25, "tap_pos": 1})
-    ContinuousTapControl(net, [0, 1], 1.02, tol=1e-8)
+    ContinuousTapControl(net, [0, 1], 1.02, tol=1e-6)
     expected = taps_at_rest(net, [1, 3], balanced)
     result = ems.runems(net, {"demand": [1, 3]}, **SCALE)
     assert planned_taps(net, result) == pytest.approx(expected, abs=1e-3)
 
 
 @pytest.mark.parametrize(
-    "add", [lambda net: DiscreteTapControl(net, 0, 0.985, 1.015), lambda net: ContinuousTapControl(net, 0, 1.0, 1e-7)]
+    "add", [lambda net: DiscreteTapControl(net, 0, 0.985, 1.015), lambda net: ContinuousTapControl(net, 0, 1.0, 1e-5)]
 )
 def test_tap_controller_of_a_three_phase_study_holds_the_positive_sequence(add):
     net = street()
@@ -100,7 +100,7 @@ def test_tap_controller_of_a_three_phase_study_holds_the_positive_sequence(add):
     ("tap_side", "add"),
     [
         ("hv", lambda net: DiscreteTapControl(net, 0, 1.02, 1.04, side="lv", element="trafo3w")),
-        ("mv", lambda net: ContinuousTapControl(net, 0, 1.03, 1e-8, side="mv", element="trafo3w")),
+        ("mv", lambda net: ContinuousTapControl(net, 0, 1.03, 1e-6, side="mv", element="trafo3w")),
     ],
 )
 def test_tap_controller_acts_on_a_three_winding_transformer(tap_side, add):
