@@ -12,7 +12,7 @@ import numpy as np
 
 from ...errors import InputError, some_of
 from .branches import BRANCH_CLASSES, buses, open_conductors
-from .engine import Engine, activate, ask, build_matrix, element_names, objects, phasors, run
+from .engine import Engine, Properties, activate, ask, build_matrix, element_names, objects, phasors, run
 from .preparation import in_service, refuse_duplicates
 from .saving import curves_of, is_snapshot, matrices_of
 from .syntax import OPTIONS, Value, command, quoted
@@ -52,6 +52,7 @@ _IMPEDANCES = {
     "reactor": ("conn", "r", "x", "rp"),
 }
 _OPTIONS = ("year", "%growth", "loadmult", "genmult", "controlmode", "longlinecorrection")
+_MOST_PASSES = 3  # a property may overwrite another
 
 
 class _Wiring(NamedTuple):
@@ -121,24 +122,36 @@ def _align_curves(copy: _Copy) -> None:
 
 
 def _align_properties(copy: _Copy, kind: str) -> None:
-    copied = objects(copy.engine, kind)
     held = objects(copy.original, kind)
     typed = objects(copy.original, kind, typed_only=True) if kind in ("load", "generator") else {}
-    for name, properties in held.items():
-        if properties == copied[name]:
-            continue
-        left_out = _NOT_COMPARED[kind] | _NO_PART
-        if kind == "generator" and properties["model"] != 3:
-            left_out |= {"maxkvar", "minkvar"} - typed[name].keys()  # in a study they count only once typed
-        keys = [key for key in dict.fromkeys([*_SHAPES, *properties]) if key in properties and key not in left_out]
-        if all(_same(properties[key], copied[name][key]) for key in keys):
-            continue
-        if kind == "load" and "pf" in typed[name]:  # given its kvar, it would draw none under a shape in kW
-            copy.take(name, _SHAPES)
-            copy.run(command(name, {"kw": properties["kw"], "pf": properties["pf"]}))
-        for _ in range(2):  # a property may overwrite an earlier one
+
+    def differences() -> dict[str, list[str]]:
+        copied = objects(copy.engine, kind)
+        found = {}
+        for name, properties in held.items():
+            if properties != copied[name]:
+                compared = _compared(kind, properties, typed.get(name, {}))
+                found[name] = [key for key in compared if not _same(properties[key], copied[name][key])]
+        return {name: keys for name, keys in found.items() if keys}
+
+    for attempt in range(_MOST_PASSES):
+        differing = differences()
+        if not differing:
+            return
+        for name, keys in differing.items():
+            if kind == "load" and "pf" in typed[name] and {"kw", "kvar"} & set(keys):
+                # Given its kvar instead, it would draw none under a shape in kW.
+                copy.run(command(name, {"kw": held[name]["kw"], "pf": held[name]["pf"]}))
+                keys = [key for key in keys if key not in ("kw", "kvar")] if attempt == 0 else keys
             copy.take(name, keys)
-        _refuse([f"the {key} of {name}" for key in keys if copy.differs(name, key)])
+    _refuse([f"the {key} of {name}" for name, keys in differences().items() for key in keys if copy.differs(name, key)])
+
+
+def _compared(kind: str, properties: Properties, typed: Properties) -> list[str]:
+    left_out = _NOT_COMPARED[kind] | _NO_PART
+    if kind == "generator" and properties["model"] != 3:
+        left_out |= {"maxkvar", "minkvar"} - typed.keys()  # in a study they count only once typed
+    return [key for key in dict.fromkeys([*_SHAPES, *properties]) if key in properties and key not in left_out]
 
 
 def _align_switch_controls(copy: _Copy) -> None:
