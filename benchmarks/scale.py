@@ -3,15 +3,19 @@
 It needs the reference folder (PP_EMS_SHARED) for the studies, the plain NLP that is the baseline, and `replay.py`.
 """
 
+import compileall
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
 from speed import baseline, print_table, python, run_baseline, work
 from workloads import ACCEPTANCE
+
+import pp_unbalanced_ems as ems
 
 TURNS = 5  # of work that takes a second or so, each beside a baseline run of its own
 
@@ -130,5 +134,6 @@ ROWS = [roofs_all, roofs_quarter, roofs_two_hours, roofs_too_few, roofs_local, i
 ROWS += [day, closed_loop, year, power_factor, demo]
 
 if __name__ == "__main__":
+    compileall.compile_dir(Path(ems.__file__).parent, quiet=1)  # as pip does
     work("compile_kernels")
     print_table(ROWS)

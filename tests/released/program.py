@@ -40,7 +40,7 @@ def study(**keys):
     keys = {"horizon": ems.Horizon(window_hours=2, control_hours=1), **keys}
     made = ems.Study(
         SAMPLES / "feeder.dss",
-        ems.ProfileFile(path=SAMPLES / "day.csv"),
+        pd.read_csv(SAMPLES / "day.csv").drop(columns="time"),
         grid=ems.Grid(price="price", co2_kg_per_kwh=0.4),
         loads=ems.Loads(scale="load"),
         limits=ems.Limits(v_min_pu=0.9, v_max_pu=1.1),

@@ -128,7 +128,12 @@ def test_compiling_is_announced_once_and_cached_elsewhere_if_the_package_cannot_
     environment |= {"PYTHONPATH": str(tmp_path), "HOME": str(tmp_path), "XDG_CACHE_HOME": str(tmp_path / "cache")}
     first, second = (
         subprocess.run(
-            [sys.executable, "-B", "-c", script], env=environment, capture_output=True, text=True, check=True
+            [sys.executable, "-B", "-c", script],
+            env=environment,
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            check=True,
         )
         for _ in range(2)
     )

@@ -115,6 +115,6 @@ def test_every_state_is_plain_json(tmp_path):
     )
     model = study.build()
     study.solve(model)
-    states = model.ems[1].carry_after(3).devices
+    states = model.ems[-1].state_after(3).devices
     assert json.loads(json.dumps(states, allow_nan=False)) == states
     assert all(states[name] for name in ("g0", "battery", "kiln", "heater", "tank", "own", "mill"))
