@@ -4,11 +4,9 @@ from typing import Annotated, Any
 
 import typer
 
-import pp_unbalanced_ems as ems
-
 from ..errors import InputError
 from .app import app, progress_bar
-from .solving import Out, StudyFile, finish
+from .solving import Out, StudyFile, finish, read_study
 from .spreading import Scheduler, Workers, checkpoint_in
 
 
@@ -33,7 +31,7 @@ def pareto(
     if point is not None and not 0 <= point < points:
         raise InputError(f"--point must be from 0 to {points - 1}, not {point}.")
     names = [name.strip() for name in objectives.split(",")]
-    read = ems.Study.from_file(study)
+    read = read_study(study)
     options: dict[str, Any] = {"formulation": formulation, "workers": workers, "scheduler": scheduler}
     with checkpoint_in(out) as checkpoint:
         with progress_bar("Tracing") as progress:

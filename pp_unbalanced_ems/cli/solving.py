@@ -1,5 +1,6 @@
 """The commands that solve one thing: demo, run and powerflow."""
 
+import gc
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -39,7 +40,7 @@ def demo(name: Annotated[str, typer.Argument(help="ieee13, ieee34 or ieee123.")]
                 raise InputError(
                     f'"{out / file}" is not the demo\'s own. Run it with pp-ems run, or choose another folder.'
                 )
-    result = _solve(ems.Study.from_file(DEMOS / f"{name}.toml"), out)
+    result = _solve(read_study(DEMOS / f"{name}.toml"), out)
     if out is not None:
         write_files(out, files)
         typer.echo(f'Edit "{out / "study.toml"}" and run it with pp-ems run.')
@@ -67,7 +68,7 @@ def run(
     if out is not None:
         check_folder(out)
     options = {"formulation": formulation, "coordination": coordination, "workers": workers, "scheduler": scheduler}
-    finish(_solve(ems.Study.from_file(study), out, prices, allow_violations=allow_violations, **options))
+    finish(_solve(read_study(study), out, prices, allow_violations=allow_violations, **options))
 
 
 @app.command()
@@ -88,6 +89,16 @@ def powerflow(network: Network, out: Out = None) -> None:
         typer.echo(f'Wrote "{out}".')
     if not check.max_voltage_error_pu <= _POWER_FLOW_MATCH_PU:
         raise ems.SolveError(f"The converted network does not match {check.simulator}.")
+
+
+def read_study(path: Path) -> "ems.Study":
+    """The libraries' and the network's objects stay until the process ends, so no collection need look at them."""
+    gc.disable()
+    try:
+        return ems.Study.from_file(path)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _solve(study: Any, out: Path | None, prices: bool | None = None, **options: Any) -> Any:
