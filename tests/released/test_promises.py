@@ -22,7 +22,8 @@ def about(figures, rel=1e-4):
 
 @pytest.fixture
 def samples(tmp_path):
-    return shutil.copytree(program.SAMPLES, tmp_path / "samples")
+    # Without the dates of the checkout, by which a file would seem to have been edited after its run.
+    return shutil.copytree(program.SAMPLES, tmp_path / "samples", copy_function=shutil.copy)
 
 
 def test_program_prints_what_it_printed():

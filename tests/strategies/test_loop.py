@@ -67,11 +67,11 @@ def test_a_failure_keeps_what_came_before(failing):
 
 def test_an_outcome_may_take_the_place_of_earlier_ones():
     def step(span, states):
-        return (
-            replace(counting(replace(span, start=2, kept=5), states), revised=2)
-            if span.start == 6
-            else counting(span, states)
-        )
+        if span.start < 6:
+            return counting(span, states)
+        return replace(counting(replace(span, start=2, kept=5), states), revised=2)
 
-    (plan,) = loop_of(7, (1, None)).finish(step)
+    loop = loop_of(7, (1, None))
+    (plan,) = loop.finish(step)
+    assert loop.period == 7
     assert plan.voltages.ravel().tolist() == list(range(7))
