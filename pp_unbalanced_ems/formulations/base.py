@@ -113,7 +113,7 @@ class Solution:
     mip_gap: float = 0.0
     rounds: int = 1
     multipliers: Multipliers | None = None
-    own: OwnFlows | None = None  # None if they follow from the voltages
+    own_flows: OwnFlows | None = None  # None if they follow from the voltages
     hints: Any = field(default=None, repr=False)  # the formulation's own notes for a warm start
     duals: Duals = field(default=(), repr=False)  # on their way to the model's `dual` suffix, if it has one
 

@@ -91,7 +91,7 @@ class TiedPhysics(Physics):
         points = solution.points
         plain = self._problem.flow.feeder
         flow = self._tied.flow
-        modelled = solution.own
+        modelled = solution.own_flows
         flows = modelled or OwnFlows.of(flow.feeder, flow.states(points.voltages, points.settings))
         injections = np.empty((len(self._problem.p_kw), len(self._problem.periods)), dtype=complex)
         injections[self._tied.untied] = points.injections[: len(self._tied.untied)]
@@ -109,7 +109,7 @@ class TiedPhysics(Physics):
             ),
             control_states=[self._plain_state(state) for state in solution.control_states],
             multipliers=multipliers and replace(multipliers, flow=flow, points=multipliers.points or points),
-            own=modelled and replace(flows, currents=flows.currents[:count], power_kva=flows.power_kva[:count]),
+            own_flows=modelled and replace(flows, currents=flows.currents[:count], power_kva=flows.power_kva[:count]),
         )
 
     def _translated(self, quantity: Quantity) -> Quantity:

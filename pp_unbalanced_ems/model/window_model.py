@@ -79,7 +79,7 @@ class WindowModel:
         assert solution is not None
         voltages = solution.points.voltages[:, :periods].copy()
         settings = solution.points.settings[:, :periods].copy()
-        flows = solution.own or OwnFlows.of(case.feeder, case.flow.states(voltages, settings))
+        flows = solution.own_flows or OwnFlows.of(case.feeder, case.flow.states(voltages, settings))
         assets = self._asset_plans(solution.points.injections[:, :periods], flows.power_kva[:, :periods])
         for feature in case.features:
             assets |= {name: plan for name, (plan, _) in feature.read_back(self.draft, periods).items()}
@@ -94,8 +94,8 @@ class WindowModel:
             faults=faults,
             relaxed=[cap for name, block in blocks.items() for cap in exceeded_caps(name, block, self.window, periods)],
             marginals=[marginals_of(solution, periods)],
-            currents=None if solution.own is None else flows.currents[:, :periods].copy(),
-            losses_kw=None if solution.own is None else flows.losses_kw[:periods],
+            currents=None if solution.own_flows is None else flows.currents[:, :periods].copy(),
+            losses_kw=None if solution.own_flows is None else flows.losses_kw[:periods],
         )
 
     def state_after(self, periods: int) -> CarriedState:

@@ -134,7 +134,7 @@ class _IVRPhysics(ExplicitPhysics):
             mip_gap=gap,
             rounds=self._rounds,
             multipliers=Multipliers(start.limits.listed, found.weights, len(self.quantities)),
-            own=OwnFlows.of(self.problem.flow.feeder, found.states),
+            own_flows=OwnFlows.of(self.problem.flow.feeder, found.states),
             duals=found.duals,
         )
         return solution, start

@@ -70,7 +70,7 @@ class LinearPhysics(ExplicitPhysics):
             rounds=self._rounds,
             # Prices come from the power flow's derivatives, which a lossless model does not share.
             multipliers=None if self._formulation.lossless else multipliers,
-            own=flows,
+            own_flows=flows,
             duals=found.duals() if self.attempt.wants_duals else (),
         )
         return solution, start

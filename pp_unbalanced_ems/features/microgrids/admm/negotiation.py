@@ -282,7 +282,7 @@ class Negotiator:
         """With each microgrid's exchange corrected to that of a power flow."""
         solution = None if whole is None else whole.solution
         points = self._meter.flow(standing.answers) if solution is None else solution.points
-        errors = self._meter.errors(points, standing.answers, None if solution is None else solution.own)
+        errors = self._meter.errors(points, standing.answers, None if solution is None else solution.own_flows)
         answers = [x.copy() for x in standing.answers]
         for model, x, error in zip(self._models, answers, errors, strict=True):
             x[model.exchange_columns] += error

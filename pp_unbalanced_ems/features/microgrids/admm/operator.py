@@ -137,7 +137,7 @@ class Operator:
         solution = self.solved.solution
         injections = self.injections_kva
         states = self.case.flow.states(solution.points.voltages, solution.points.settings)
-        into_kva = (solution.own or OwnFlows.of(self.case.feeder, states)).power_kva
+        into_kva = (solution.own_flows or OwnFlows.of(self.case.feeder, states)).power_kva
         for k, (coupling, placed) in enumerate(zip(self.couplings, self.exchanges, strict=True)):
             self.passive[k] = parts_of(coupling.passing_kva(into_kva) - injections[placed.device.name])
 
