@@ -35,13 +35,20 @@ def well_scaled(program: Program, anchors: Anchors, periods: int, bold: bool) ->
     breaks such a bound or a limit of the network, or there is none.
     """
     program = _without_big_m(program, anchors)
-    scale = _fitted_scales(program, anchors.known, bold)
-    counted = scale
+    runs = _runs_to_its_bound(program) & ~anchors.known
+    scale = _fitted_scales(program, anchors.known, ~runs, bold)
+    terms = _cost_terms(program, scale)
+    bound = np.where(program.cost < 0, program.upper, program.lower)
+    settled = np.flatnonzero(runs & np.isfinite(bound) & (terms > terms[~runs].sum()))
+    program = program.fixed(settled, bound[settled])
+    counted = scale.copy()
+    counted[settled] = 0.0  # a constant in the objective
     guessed = False
     if bold:
-        counted = _with_light_penalties(program, scale, anchors.known)
-        guessed = counted is not scale
-        scale = np.where(program.integer, scale, counted)
+        lighter = _with_light_penalties(program, counted, anchors.known)
+        guessed = lighter is not counted
+        scale = np.where(program.integer | (lighter == counted), scale, lighter)
+        counted = lighter
     if (counted != program.scale).any():
         nearest = np.clip(0.0, program.lower, program.upper)
         centre = np.where(bold & (np.abs(program.centre) > _FAR * scale), nearest, program.centre)
@@ -77,7 +84,7 @@ def _without_big_m(program: Program, anchors: Anchors) -> Program:
     return replace(program, rows=rows, row_lower=program.row_lower - shift, row_upper=program.row_upper - shift)
 
 
-def _fitted_scales(program: Program, known: BoolArray, bold: bool) -> RealArray:
+def _fitted_scales(program: Program, known: BoolArray, can_shrink: BoolArray, bold: bool) -> RealArray:
     """From the known variables outwards, each term is held against the largest known term in its constraints."""
     cones = sp.csr_array(abs(program.cone_rows))
     linear = sp.vstack([abs(program.rows), cones], format="csr")
@@ -89,13 +96,16 @@ def _fitted_scales(program: Program, known: BoolArray, bold: bool) -> RealArray:
     floor = np.maximum(np.abs(np.clip(0.0, program.lower, program.upper)), program.integer)
     if not bold:
         floor = np.maximum(floor, np.abs(program.centre))
-    can_shrink = ~_runs_to_its_bound(program)
     for _ in range(_MOST_HOPS):
+        if known.all():
+            break
         # A binary's term may be a big M that no bound cuts down.
         sizes = scale * (known & ~program.integer)
         largest = np.maximum(_largest_terms(linear, sizes), _largest_terms(squares, sizes**2))
         largest = np.where(largest > 0, np.maximum(largest, demanded), 0.0)
         implied = np.maximum(_implied(linear, largest, known), np.sqrt(_implied(squares, largest, known)))
+        if not implied.any():  # all that is left has no tie to the network
+            implied = _implied(linear, demanded, known)
         reached = implied > 0
         if not reached.any():
             break
@@ -141,9 +151,10 @@ def _cost_terms(program: Program, scale: RealArray) -> RealArray:
 
 
 def _with_light_penalties(program: Program, scale: RealArray, known: BoolArray) -> RealArray:
-    """The same array if no penalty dwarfs the network's costs. A penalty is a cost that is least at zero."""
+    """The same array if no penalty dwarfs the network's costs. A penalty is a cost that may well be zero."""
     cost = program.cost
-    rests_at_zero = np.where(cost > 0, program.lower == 0, np.where(cost < 0, program.upper == 0, True))
+    is_centred = (program.curvature == 0) | (cost == 0) | (program.lower == 0) | (program.upper == 0)
+    rests_at_zero = is_centred & (program.lower <= 0) & (program.upper >= 0)
     terms = _cost_terms(program, scale)
     is_penalty = ~known & rests_at_zero & (terms > 0)
     ordinary = terms[~is_penalty].sum()

@@ -48,6 +48,15 @@ def far_bound_that_binds(model, power):
     return 150
 
 
+def costs_apart_from_the_network(model, power):
+    model.stock = pyo.Var(bounds=(-1e8, 1e8))
+    model.gift = pyo.Var(bounds=(0, 1e8))
+    model.least = pyo.Constraint(expr=model.stock >= 3)
+    model.objective.expr += 1000 * (model.stock - model.gift)
+    model.mine = pyo.Constraint(expr=power <= 100)
+    return 100
+
+
 def domain_with_a_step(model, power):
     model.level = pyo.Var(within=pyo.RangeSet(30, 430, 200))
     model.mine = pyo.Constraint(expr=power == model.level)
@@ -116,6 +125,7 @@ def norm_in_the_objective(model, power):
 
 ADDITIONS = [
     *(fractional_bound, generous_slack, far_bound_that_binds, domain_with_a_step, domain_with_a_gap),
+    costs_apart_from_the_network,
     *(booleans, boolean_fixed_afterwards, disjunction),
     *(cone_by_its_squares, cone_by_its_root, rotated_cone, cone_on_a_voltage, norm_in_the_objective),
 ]
