@@ -9,16 +9,22 @@ import numpy as np
 import pyomo.core as pyo
 import scipy.sparse as sp
 from pyomo.core.expr.visitor import identify_variables
-from pyomo.repn import generate_standard_repn
 from scipy.sparse.csgraph import connected_components
 
 from ..errors import InputError
 from ..feeder.arrays import IntArray, RealArray
-from .domains import is_irregular
 from .options import check_time
 from .program import Program
 from .stamps import Components, Entries, Imprint, Stamp, Stamped, StampedVariables
-from .vetting import active_parts, not_a_number, refuse_missing_numbers, refuse_strays
+from .vetting import (
+    active_parts,
+    bounded_form,
+    not_a_number,
+    refuse_missing_numbers,
+    refuse_strays,
+    standard_form,
+    variable_facts,
+)
 
 _UNBOUNDED = 1e9  # data files write numbers like this for "no limit"
 _KNOWN_KINDS = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Expression, pyo.Var, pyo.BooleanVar, pyo.Param}
@@ -173,10 +179,7 @@ class _Compiler:
         return BeyondConvexError(f'The {self._formulation} formulation cannot take "{component.name}": {reason}.')
 
     def add(self, constraint: Any) -> None:
-        try:
-            lower, body, upper = constraint.to_bounded_expression(evaluate_bounds=True)
-        except (ValueError, TypeError, ArithmeticError) as error:
-            raise not_a_number(constraint, error) from None
+        lower, body, upper = bounded_form(constraint)
         repn, linear = self._expand(constraint, body)
         lower = -np.inf if lower is None else lower - repn.constant
         upper = np.inf if upper is None else upper - repn.constant
@@ -259,7 +262,7 @@ class _Compiler:
         """The (5, columns) bounds, values, integrality and largest scales."""
         facts = np.repeat([[-np.inf], [np.inf], [0.0], [0.0], [np.inf]], len(self._variables), axis=1)
         plain = list(self._column_of.values())
-        facts[:, plain] = np.array([_facts(self._variables[k], sizes) for k in plain], float).reshape(-1, 5).T
+        facts[:, plain] = np.array([variable_facts(self._variables[k], sizes) for k in plain], float).reshape(-1, 5).T
         for imprint in self._imprints.values():
             columns, stamped_facts = imprint.facts()
             facts[:4, columns] = stamped_facts
@@ -273,14 +276,7 @@ class _Compiler:
         self._constraints.append(owner)
 
     def _expand(self, owner: Any, expression: Any) -> tuple[Any, _Terms]:
-        try:
-            repn = generate_standard_repn(expression, quadratic=True)
-            is_finite = math.isfinite(sum(repn.linear_coefs) + sum(repn.quadratic_coefs))
-            is_finite &= not math.isnan(repn.constant)
-        except (ValueError, TypeError, ArithmeticError) as error:
-            raise not_a_number(owner, error) from None
-        if not is_finite:
-            raise not_a_number(owner)
+        repn = standard_form(owner, expression)
         if self._totals and not repn.is_linear():
             involved = [*repn.nonlinear_vars, *(variable for pair in repn.quadratic_vars for variable in pair)]
             if any(id(variable) in self._totals for variable in involved):
@@ -339,27 +335,3 @@ def _merged(terms: _Terms) -> _Terms:
         return terms
     columns, same = np.unique(terms[0], return_inverse=True)
     return columns.tolist(), np.bincount(same, terms[1]).tolist()
-
-
-def _facts(variable: Any, sizes: Mapping[int, float]) -> tuple[float, float, float, bool, float]:
-    """Its bounds, its value, whether it is an integer, and the most that its scale may be."""
-    value = variable.value or 0.0
-    if not math.isfinite(value):
-        if variable.fixed:
-            raise not_a_number(variable)
-        value = 0.0
-    if is_irregular(variable) and not variable.fixed:
-        raise InputError(f'The domain of "{variable.name}" has gaps, which this model cannot take. Use integers.')
-    try:
-        lower, upper = variable.bounds
-    except (ValueError, TypeError) as error:
-        raise not_a_number(variable, error) from None
-    lower = -np.inf if lower is None else lower
-    upper = np.inf if upper is None else upper
-    if variable.is_integer():
-        lower = float(np.ceil(lower - 1e-9))
-        upper = float(np.floor(upper + 1e-9))
-    if variable.fixed:  # outside its bounds, the two cross and the program is infeasible
-        lower = max(lower, value)
-        upper = min(upper, value)
-    return lower, upper, value, variable.is_integer(), sizes.get(id(variable), np.inf)

@@ -125,7 +125,7 @@ def _run(highs: highspy.Highs, budget: Budget, mixed: bool, abandoned: Event) ->
     def stop_if_due(event: Any) -> None:
         has_choice = mixed and np.isfinite(event.data_out.mip_primal_bound)
         if abandoned.is_set() or (has_choice and not budget.seconds_left):
-            event.interrupt()
+            event.data_in.user_interrupt = True
 
     if mixed:
         highs.cbMipInterrupt.subscribe(stop_if_due)

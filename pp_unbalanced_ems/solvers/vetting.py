@@ -1,13 +1,16 @@
-"""Refuses, by name, the parts of a Pyomo model that have no meaning: missing numbers and stray variables."""
+"""Reads the parts of a Pyomo model, and refuses by name those without meaning: missing numbers, stray variables."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr.visitor import identify_variables
+from pyomo.repn import generate_standard_repn
 
 from ..errors import InputError
+from .domains import is_irregular
 
 
 def variables_of(model: Any) -> Iterator[Any]:
@@ -29,6 +32,50 @@ def not_a_number(part: Any, cause: object = "it holds a number that is NaN or in
     return InputError(
         f'"{part.name}" cannot be evaluated: {reason}. Give every parameter and fixed variable in it a finite value.'
     )
+
+
+def bounded_form(constraint: Any) -> tuple[float | None, Any, float | None]:
+    try:
+        return constraint.to_bounded_expression(evaluate_bounds=True)
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise not_a_number(constraint, error) from None
+
+
+def standard_form(owner: Any, expression: Any) -> Any:
+    """With finite coefficients. The constant may be infinite, as that of a limit which is none."""
+    try:
+        repn = generate_standard_repn(expression, quadratic=True)
+        is_finite = math.isfinite(sum(repn.linear_coefs) + sum(repn.quadratic_coefs))
+        is_finite &= not math.isnan(repn.constant)
+    except (ValueError, TypeError, ArithmeticError) as error:
+        raise not_a_number(owner, error) from None
+    if not is_finite:
+        raise not_a_number(owner)
+    return repn
+
+
+def variable_facts(variable: Any, sizes: Mapping[int, float]) -> tuple[float, float, float, bool, float]:
+    """Its bounds, its value, whether it is an integer, and the most that its scale may be."""
+    value = variable.value or 0.0
+    if not math.isfinite(value):
+        if variable.fixed:
+            raise not_a_number(variable)
+        value = 0.0
+    if is_irregular(variable) and not variable.fixed:
+        raise InputError(f'The domain of "{variable.name}" has gaps, which this model cannot take. Use integers.')
+    try:
+        lower, upper = variable.bounds
+    except (ValueError, TypeError) as error:
+        raise not_a_number(variable, error) from None
+    lower = -np.inf if lower is None else lower
+    upper = np.inf if upper is None else upper
+    if variable.is_integer():
+        lower = float(np.ceil(lower - 1e-9))
+        upper = float(np.floor(upper + 1e-9))
+    if variable.fixed:  # outside its bounds, the two cross and the program is infeasible
+        lower = max(lower, value)
+        upper = min(upper, value)
+    return lower, upper, value, variable.is_integer(), sizes.get(id(variable), np.inf)
 
 
 def refuse_missing_numbers(part: Any) -> None:

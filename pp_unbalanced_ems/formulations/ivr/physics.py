@@ -1,7 +1,6 @@
 """Solves the nonlinear program. Integers are relaxed, then chosen and fixed."""
 
 import logging
-import math
 import re
 import time
 from collections.abc import Iterator, Sequence
@@ -22,7 +21,6 @@ from ...solvers.duals import Duals
 from ...solvers.mixed import relative_gap, solve_mixed
 from ...solvers.named import NamedSolver
 from ...solvers.options import Budget, OutOfTimeError, Solver, portion, seconds_to_cutoff
-from ...solvers.program import row_sizes
 from ...solvers.progress import report_round
 from ...solvers.rounding import rounded
 from ...solvers.vetting import variables_of
@@ -30,13 +28,13 @@ from ..base import ConflictError, Formulation, Multipliers, OwnFlows, Physics, P
 from ..checked import TOLERANCE_PU
 from ..explicit import PENALTY, ExplicitPhysics, Start, broken_constraints, fixed
 from .equations import Equations, load_magnitudes, load_ranges
+from .handover import as_continuous, scaling_factors, with_suffixes
 
 _log = logging.getLogger(__name__)
 
 _INTERIOR_POINT = {"tol": 1e-7, "max_iter": 400, "nlp_scaling_method": "user-scaling", "bound_relax_factor": 0}
 _MOST_LAW_CHANGES = 8
 _SAME_POWER_PU = 1e-7
-_SLACK_PU = 0.01  # a typical one
 _CHOOSING_SHARE = 0.5  # of the time left; the rest is for the nonlinear program under those integers
 _WRITING = 2.5  # how long Pyomo takes to write the equations for a solver, against the time to build them
 _ITERATION = re.compile(r"^ *(\d+)r? +(-?\d\.\d+e[+-]?\d+) +(\d\.\d+e[+-]?\d+) ", re.MULTILINE)  # in Ipopt's log
@@ -153,7 +151,7 @@ class _IVRPhysics(ExplicitPhysics):
         if not whole or self._named.takes("nonlinear", integers=True):
             found = self._feasible(model, start, bool(whole))
             return found, relative_gap(found.merit, found.bound, program) if whole else 0.0
-        with _relaxed(whole):
+        with as_continuous(whole):
             relaxed = self._feasible(model, start)
         x, settled = self._whole_at_the_same_powers(start)
         start.compiled.load(x)
@@ -290,7 +288,7 @@ class _IVRPhysics(ExplicitPhysics):
             block.merit = pyo.Objective(expr=int(objective.sense) * objective.expr + penalty)
             objective.deactivate()
             budget = self._solvers_budget(_WRITING * (time.monotonic() - started), integers)
-            with _suffixes(model, _scaling(start, block), duals=not integers) as duals:
+            with with_suffixes(model, scaling_factors(start, block), duals=not integers) as duals:
                 tuned = self._named.family in ("pounce", "ipopt")
                 outcome = self._named.run(model, budget, _INTERIOR_POINT if tuned else {}, _report_iteration)
             self._rounds += 1
@@ -352,53 +350,3 @@ def _values(start: Start) -> RealArray:
 def _round(variables: Sequence[Any]) -> None:
     for variable in variables:
         variable.set_value(round(variable.value or 0), skip_validation=True)
-
-
-def _scaling(start: Start, block: pyo.Block) -> list[tuple[Any, float]]:
-    """The devices count in kW and the network in per unit; a solver wants everything near one."""
-    compiled = start.compiled
-    program = start.compiled.program
-    sizes = [
-        *zip(compiled.variables, program.scale, strict=True),
-        *zip(compiled.constraints, row_sizes(program.rows, program.scale), strict=True),
-        *zip(compiled.cones, row_sizes(program.cone_squares, program.scale**2), strict=True),
-        *((slack, _SLACK_PU) for part in (block.slack, block.loose) for slack in part.values()),
-    ]
-    factors = [(part, 1 / float(size)) for part, size in sizes if part is not None and part.ctype is not pyo.Objective]
-    return [*factors, (block.merit, 10 / program.cost_scale)]
-
-
-@contextmanager
-def _suffixes(model: pyo.Block, factors: Sequence[tuple[Any, float]], duals: bool) -> Iterator[Any]:
-    """Scaling factors out and duals in. The user's scaling factors are used; the user's `dual` is set aside."""
-    users_dual = model.component("dual")
-    if users_dual is not None:
-        model.del_component(users_dual)
-    wanted = {"scaling_factor": pyo.Suffix.EXPORT} | ({"dual": pyo.Suffix.IMPORT} if duals else {})
-    added = [name for name in wanted if model.component(name) is None]
-    for name in added:
-        model.add_component(name, pyo.Suffix(direction=wanted[name]))
-    if "scaling_factor" in added:
-        model.scaling_factor.update(factors)
-    try:
-        yield model.dual if duals else {}
-    finally:
-        for name in added:
-            model.del_component(name)
-        if users_dual is not None:
-            model.add_component("dual", users_dual)
-
-
-@contextmanager
-def _relaxed(variables: Sequence[Any]) -> Iterator[None]:
-    before = [(v, v.domain, v._lb, v._ub, v.bounds) for v in variables]
-    for variable, _, _, _, (lower, upper) in before:
-        variable.domain = pyo.Reals
-        variable.setlb(lower and math.ceil(lower - 1e-9))
-        variable.setub(upper and math.floor(upper + 1e-9))
-    try:
-        yield
-    finally:
-        for variable, domain, lower, upper, _ in before:
-            variable.domain = domain
-            variable.bounds = (lower, upper)
