@@ -50,7 +50,7 @@ def switch_capacitors(simulator: Simulator, capacitors: Capacitors | None) -> Si
         return simulator
     feeder = simulator.feeder
     names = [branch.name for branch in feeder.branches if branch.kind == "capacitor"]
-    names = [name for name in names if not name.startswith("ward.")]
+    names = [name for name in names if not name.startswith(("ward.", "xward."))]
     if capacitors.switched is not True:
         names = [names[_find(names, name, capacitors, "switched")] for name in capacitors.switched]
     switched = simulator.with_banks(names)

@@ -54,6 +54,7 @@ class Network:
         pairs = [(self._each_node, self._balance), (self._ports, self._ports), (self._bent_levers, self._bent_nodes)]
         pairs += self.gauges.pairs
         graph = sum(left.pattern().T @ right.pattern() for left, right in pairs)
+        graph = graph + self._joined_by_injections()
         graph = sp.tril(graph + sp.csr_array(graph).T, -1, format="coo")
         self._number = elimination_order(graph.row, graph.col, self.nodes)  # of each of the state map's nodes
         self._by_number = np.argsort(self._number)
@@ -62,6 +63,14 @@ class Network:
         self._all_forms = list({id(forms): forms for pair in pairs for forms in pair}.values())
         for forms in self._all_forms:
             forms.renumber(self._number)
+
+    def _joined_by_injections(self) -> sp.csr_array:
+        """An injection's variables join its phases. In a balanced network nothing else tells the order so."""
+        flow = self._flow
+        pairs = np.arange(len(flow.injection_of))
+        shares = sp.csr_array((flow.pair_shares, (flow.injection_of, pairs)), shape=(len(flow.injections), len(pairs)))
+        touched = shares @ self._ports.pattern()[len(flow.feeder.loads) :]
+        return touched.T @ touched
 
     def _list_drives(self) -> None:
         """A *drive* is one variable's hold on the power of one port."""
