@@ -70,24 +70,34 @@ class Retreating:
         self._recent = [began for began in self._recent if span.start + span.length - began[0] <= self._longest]
         try:
             outcome = self._step(span, states)
-        except InfeasibleError as error:
-            if not states[0].devices:  # nothing that came before has a bearing on it
+        except InfeasibleError:
+            together = self._together(span, states)
+            if together is None:
                 raise
-            with window_clock([self._case], span.kept):
-                return self._together(span, error)
-        self._recent.append((span.start, states))
+            return together
+        together = self._together(span, states) if outcome.plans[0].faults else None
+        if together is not None:
+            return together
+        # A window with faults of its own would spoil every later attempt.
+        self._recent = [] if outcome.plans[0].faults else [*self._recent, (span.start, states)]
         return outcome
 
-    def _together(self, span: Span, error: InfeasibleError) -> Outcome:
-        """With the window before it, and then with all that are near enough."""
-        for revised in sorted({min(1, len(self._recent)), len(self._recent)} - {0}):
-            start, states = self._recent[-revised]
-            earlier = span.start - start
-            with suppress(SolveError):
-                outcome = self._step(Span(start, earlier + span.length, earlier + span.kept), states)
-                del self._recent[len(self._recent) - revised + 1 :]
-                return replace(outcome, revised=revised)
-        raise error
+    def _together(self, span: Span, states: Sequence[CarriedState]) -> Outcome | None:
+        """With the window before it, and then with all that are near enough. None if that does not help."""
+        if not states[0].devices:  # nothing that came before has a bearing on it
+            return None
+        if self._case.extensions:  # a user's rule for each window would mean something else in a longer one
+            return None
+        with window_clock([self._case], span.kept):
+            for revised in sorted({min(1, len(self._recent)), len(self._recent)} - {0}):
+                start, states_then = self._recent[-revised]
+                earlier = span.start - start
+                with suppress(SolveError):
+                    outcome = self._step(Span(start, earlier + span.length, earlier + span.kept), states_then)
+                    if not outcome.plans[0].faults:
+                        del self._recent[len(self._recent) - revised + 1 :]
+                        return replace(outcome, revised=revised)
+        return None
 
 
 def roll(simulator: Simulator, case: Case, windows: Windows, planner: Planner, means: Means) -> Result:

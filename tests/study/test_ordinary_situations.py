@@ -38,6 +38,27 @@ def test_a_rolling_run_plans_earlier_windows_anew_to_get_out_of_a_dead_end(tmp_p
         assert power_of(result, "ess") == pytest.approx([*[-100 / outage] * outage, 100, *[0] * (5 - outage)], abs=0.01)
 
 
+def short_of_supply(tmp_path):
+    columns = {"price": [0.1, 0.1, 0.3, 0.1], "most": [500, 500, 20, 500]}
+    keys = {"grid": {"price": "price", "max_import_kw": "most"}, "horizon": {"window_hours": 2}}
+    battery = ems.Storage(name="ess", bus="b", kva=100, kwh=80, soc_initial=0)
+    return study_of(tmp_path, two_bus_circuit(), columns, **keys).add(battery)
+
+
+def test_a_dead_end_is_left_where_violations_are_allowed_too(tmp_path):
+    result = short_of_supply(tmp_path).solve(allow_violations=True)
+    assert result.status == "optimal"
+    assert power_of(result, "ess")[2] == pytest.approx(80, abs=0.01)
+
+
+def test_windows_are_not_joined_under_a_users_rule_for_each(tmp_path):
+    study = short_of_supply(tmp_path)
+    study.extend(lambda model: model.device["ess"].p_kw[0].setub(0))
+    with pytest.raises(ems.InfeasibleError) as raised:
+        study.solve()
+    assert len(raised.value.partial.periods) == 2
+
+
 def test_a_battery_above_its_band_charges_only_within_it(tmp_path):
     battery = ems.Storage(name="ess", bus="b", kva=20, kwh=100, soc_max=0.8, soc_initial=0.95, soc_final=0.5)
     result = study_of(tmp_path, two_bus_circuit(), {"price": [0.3, 0.1, 0.4, 0.35, 0.33]}, storage=[battery]).solve()
