@@ -93,7 +93,7 @@ class Asset(Parameters):
         return per_hour * window.step_hours
 
     @property
-    def curves(self) -> dict[str, Curve]:
+    def curves_by_key(self) -> dict[str, Curve]:
         """Those that it has, by key."""
         keys = ("cost_curve", "reactive_cost_curve", "co2_curve")
         return {key: curve for key in keys if (curve := getattr(self, key)) is not None}
@@ -105,7 +105,7 @@ class Asset(Parameters):
 
     def settle_block(self, block: pyo.Block) -> None:
         """Make a solved block's cost and CO2 those of its powers, whatever the objective was."""
-        for key, curve in self.curves.items():
+        for key, curve in self.curves_by_key.items():
             curve.fill_in_order(block.component(key))
 
     def box(self, window: Window) -> Box:
@@ -178,7 +178,7 @@ class Device(Asset):
         ratings: dict[str, Any] = {key: value for key, value in numbers.items() if isinstance(value, Real)}
         return Nameplate(**ratings)
 
-    def largest_kw(self, window: Window) -> float:
+    def estimate_size_kw(self, window: Window) -> float:
         """The size of its power, as far as its ratings and its bounds tell."""
         nameplate = self.nameplate
         sizes = [0.0, nameplate.kva or 0.0, nameplate.kw or 0.0]
@@ -193,7 +193,7 @@ class Device(Asset):
         """The active power that it can give while it runs, stored energy aside."""
         return -_UNBOUNDED, _UNBOUNDED
 
-    def weather_kw(self, window: Window) -> RealArray | None:
+    def kw_from_weather(self, window: Window) -> RealArray | None:
         """What the weather gives it, if its power depends on that."""
         return None
 
@@ -204,7 +204,7 @@ class Device(Asset):
     def delivered_kva(
         self, setpoint_kva: ComplexArray, expected_kw: RealArray | None, actual: Window, state: State
     ) -> ComplexArray:
-        """What it makes of its setpoints, its box aside. `expected_kw` is the `weather_kw` that they assume."""
+        """What it makes of its setpoints, its box aside. `expected_kw` is the `kw_from_weather` that they assume."""
         return setpoint_kva
 
     def realise(self, power_kva: ComplexArray, actual: Window, state: State, planned: State) -> Realised:

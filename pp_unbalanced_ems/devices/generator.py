@@ -117,7 +117,7 @@ class Generator(Responsive, Templated):
             kw=self.kw,
             stock=stock_of(type(self), "generator"),
             committed=self.committed,
-            response=None if self.kva is None else self.response(self.ramp_kw_per_hour),
+            response=None if self.kva is None else self.describe_response(self.ramp_kw_per_hour),
         )
 
     @property
@@ -125,6 +125,9 @@ class Generator(Responsive, Templated):
         return Status(bool(self.initially_on or self.initial_kw), self.initial_hours)
 
     def power_range_kw(self, window: Window) -> tuple[RealArray, RealArray]:
+        return self.range_kw(window)
+
+    def range_kw(self, window: Window) -> tuple[RealArray, RealArray]:
         """Its least and most output while it is on, in each period."""
         assert self.kva is not None
         least = np.full(window.length, self.kw_min or 0.0)

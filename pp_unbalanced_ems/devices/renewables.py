@@ -100,7 +100,7 @@ class Renewable(Templated):
     def power_range_kw(self, window: Window) -> tuple[float, RealArray]:
         return 0.0, self.available_kw(window)
 
-    def weather_kw(self, window: Window) -> RealArray:
+    def kw_from_weather(self, window: Window) -> RealArray:
         return self.available_kw(window)
 
     def under_weather(self, column: str) -> Self:

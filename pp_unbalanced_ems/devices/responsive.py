@@ -19,6 +19,6 @@ class Responsive(Device):
         """Upwards if `direction` is 1 and downwards if -1, for a move that lasts `hours`. Linear in `values`."""
         raise NotImplementedError(f"{type(self).__name__} must define room(values, window, state, direction, hours).")
 
-    def response(self, ramp_kw_per_hour: float | None = None, virtual_inertia: bool = False) -> Response:
+    def describe_response(self, ramp_kw_per_hour: float | None = None, virtual_inertia: bool = False) -> Response:
         assert self.kva is not None
         return Response(self.kva, self.response_s, self.inertia_s, virtual_inertia, ramp_kw_per_hour, self.room)

@@ -114,10 +114,10 @@ class Storage(Responsive, Templated):
             soc_initial=self.soc_initial,
             stock=stock_of(type(self), "storage"),
             battery=battery,
-            response=self.response(virtual_inertia=True),
+            response=self.describe_response(virtual_inertia=True),
         )
 
-    def initial_kwh(self, state: State) -> float:
+    def _initial_kwh(self, state: State) -> float:
         return state.get("energy_kwh", self.soc_initial * self.capacity_kwh)
 
     def retained(self, window: Window) -> float:
@@ -130,7 +130,7 @@ class Storage(Responsive, Templated):
     def window_numbers(self, window: Window, state: State) -> _Numbers:
         assert self.kva is not None
         capacity_kwh = self.capacity_kwh
-        initial_kwh = self.initial_kwh(state)
+        initial_kwh = self._initial_kwh(state)
         reserve_kwh = self.soc_min * capacity_kwh
         below_reserve = initial_kwh < reserve_kwh - 1e-6 * capacity_kwh
         ceiling_kwh = self.soc_max * capacity_kwh
@@ -193,7 +193,7 @@ class Storage(Responsive, Templated):
             edge_soc = self.soc_max
             stopped_kw = discharge_kw
             kw_per_kwh = 1 / self.charge_efficiency
-        initial_kwh = self.initial_kwh(state)
+        initial_kwh = self._initial_kwh(state)
         spare_kwh = [direction * (kwh - edge_soc * self.capacity_kwh) for kwh in ends_kwh]
         if end_kwh.dtype != object:
             spare_kwh = [kwh.clip(0) for kwh in spare_kwh]
@@ -222,7 +222,7 @@ class Storage(Responsive, Templated):
         self, setpoint_kva: ComplexArray, expected_kw: RealArray | None, actual: Window, state: State
     ) -> ComplexArray:
         """It stops when it is empty or full."""
-        kwh = self.initial_kwh(state)
+        kwh = self._initial_kwh(state)
         delivered_kva = setpoint_kva.copy()
         for t, kw in enumerate(setpoint_kva.real.tolist()):
             after_kwh, beyond_kwh = self._after_period(kwh, kw, actual)
@@ -236,7 +236,7 @@ class Storage(Responsive, Templated):
     def realise(self, power_kva: ComplexArray, actual: Window, state: State, planned: State) -> Realised:
         """As a former, or by its box, it may have been asked for more than it had."""
         slack_kwh = _SLACK * self.capacity_kwh
-        kwh = self.initial_kwh(state)
+        kwh = self._initial_kwh(state)
         energy_kwh = []
         violations = []
         for period, kw in enumerate(power_kva.real.tolist(), actual.start):
@@ -260,7 +260,7 @@ class Storage(Responsive, Templated):
         return after_kwh, after_kwh - min(max(after_kwh, least_kwh), most_kwh)
 
     def measured_state(self, state: State, values: Mapping[str, Any]) -> State:
-        corrected = super().measured_state({**state, "energy_kwh": self.initial_kwh(state)}, values)
+        corrected = super().measured_state({**state, "energy_kwh": self._initial_kwh(state)}, values)
         if not 0 <= values.get("energy_kwh", 0) <= self.capacity_kwh:
             raise self.refuse(f"energy_kwh must be from 0 to {self.capacity_kwh:g}.")
         return corrected

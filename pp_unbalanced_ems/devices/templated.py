@@ -32,7 +32,7 @@ class Templated(Device):
     @property
     def fits_template(self) -> bool:
         """Whether `add_rules` and `carried_variables` are all there is to its block and its state."""
-        return describes_rules(type(self), "add_rules") and not self.curves
+        return describes_rules(type(self), "add_rules") and not self.curves_by_key
 
     def build(self, block: pyo.Block, window: Window, state: State) -> None:
         self.add_rules(block, self.window_numbers(window, state), window.steps)

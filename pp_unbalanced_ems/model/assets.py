@@ -84,7 +84,7 @@ def build_asset(block: pyo.Block, asset: Asset, window: Window, state: State) ->
     add_totals(block, window.periods)
     asset.build(block, window, state)
     add_box(block, asset.box(window))
-    for key, curve in asset.curves.items():
+    for key, curve in asset.curves_by_key.items():
         total = block.co2_kg if key == "co2_curve" else block.cost
         power = block.q_kvar if key == "reactive_cost_curve" else block.p_kw
         block.add_component(key, pyo.Block())

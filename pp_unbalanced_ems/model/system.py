@@ -154,7 +154,7 @@ class System:
         peaks = np.abs(self.demand.multipliers).max(axis=1, initial=0)[self.demand.rows]
         loads_kw = BASE_KVA * float(np.abs(self.demand.power_pu) @ peaks)
         whole = Window(self.profiles, 0, self.profiles.periods)
-        devices_kw = sum(placed.device.largest_kw(whole) for placed in self.placed)
+        devices_kw = sum(placed.device.estimate_size_kw(whole) for placed in self.placed)
         return max(2 * (loads_kw + devices_kw), 10.0)
 
     @property

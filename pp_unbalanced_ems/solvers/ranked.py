@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -21,15 +22,27 @@ class Wish:
     lower: float
     upper: float
 
+    def excess(self, point: RealArray) -> float:
+        """Negative where it holds with room to spare."""
+        value = float(np.dot(self.slopes, point[list(self.columns)]))
+        return max(self.lower - value, value - self.upper)
+
+
+class Moves(NamedTuple):
+    """The price of each variable's way from the start."""
+
+    rise: RealArray
+    fall: RealArray
+
 
 def nearest_by_rank(
     start: RealArray,
     bounds: RealArray,
     whole: BoolArray,
     wishes: Sequence[Wish],
-    moves: Mapping[int, tuple[RealArray, RealArray]],
+    moves: Mapping[int, Moves],
 ) -> RealArray:
-    """`bounds` (2, variables) always hold. `moves` gives, by rank, the price of each variable's rise and fall."""
+    """`bounds` (2, variables) always hold. `moves` are by rank."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     count = len(start)
@@ -59,5 +72,5 @@ def nearest_by_rank(
         if found.x is None:  # the ties so far leave no room within the solver's tolerance
             break
         point = np.where(whole, found.x[:count].round(), found.x[:count])
-        constraints.append(LinearConstraint(cost, ub=found.fun + _TIE * (1 + found.fun)))
+        constraints.append(LinearConstraint(cost, ub=found.fun + _TIE * (1 + abs(found.fun))))
     return point

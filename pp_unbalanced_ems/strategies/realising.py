@@ -9,7 +9,7 @@ from ..devices.base import Asset, Device
 from ..devices.placement import Placed
 from ..devices.realised import Realised, Violation
 from ..devices.window import Window
-from ..feeder.arrays import RealArray
+from ..feeder.arrays import ComplexArray, RealArray
 from ..model.case import Case
 from ..model.checks import Observed
 from ..model.following import Follower
@@ -111,32 +111,49 @@ class DeviceInPlant:
         if self._as_forecast:
             return self._plan
         least, most = self._bounds()
-        planned_kva = self._plan.power_kva.sum(axis=0)
-        setpoint_kva = planned_kva.real.clip(least[0], most[0]) + 1j * planned_kva.imag.clip(least[1], most[1])
-        expected_kw = self._expected.weather_kw(self._forecast)
-        power_kva = self._device.delivered_kva(setpoint_kva, expected_kw, self._window, self._state)
+        setpoint_kva = _within(self._plan.power_kva.sum(axis=0), least, most)
+        expected_kw = self._expected.kw_from_weather(self._forecast)
+        if self._device.has_short_cut or expected_kw is not None:
+            setpoint_kva = self._device.delivered_kva(setpoint_kva, expected_kw, self._window, self._state)
+        power_kva = self._shared(_within(setpoint_kva, least, most))
         if not self._device.has_short_cut:
-            power_kva = self._follower.delivered_kva(power_kva, least, most)
-        totals = np.array([power_kva.real, power_kva.imag]).clip(least, most)
-        parts = np.array([self._plan.power_kva.real, self._plan.power_kva.imag])  # (P and Q, pairs, periods)
-        # A change is shared as the setpoint is, or equally where the phases' setpoints add up to nothing.
-        sizes = np.abs(parts) + 1e-9
-        kw, kvar = parts + (totals - parts.sum(axis=1))[:, None] * sizes / sizes.sum(axis=1, keepdims=True)
-        return replace(self._plan, power_kva=kw + 1j * kvar)
+            followed_kva = self._follower.delivered_kva(power_kva, least, most)
+            power_kva = followed_kva if self._device.phase_power == "free" else self._shared(followed_kva[0])
+        return replace(self._plan, power_kva=power_kva)
 
     def realised(self, plan: AssetPlan) -> tuple[AssetPlan, Realised]:
         """`plan` has the power that it gave in the simulator."""
-        power_kva = plan.power_kva.sum(axis=0)
+        as_planned = self._as_forecast and plan.power_kva is self._plan.power_kva
         if self._device.has_short_cut:
+            power_kva = plan.power_kva.sum(axis=0)
             realised = self._device.realise(power_kva, self._window, self._state, self._planned.state.of(self.name))
         else:
-            realised = self._follower.realise(power_kva)
+            realised = self._follower.realise(plan.power_kva, as_planned)
         plan = replace(plan, series={**plan.series, **realised.series})
-        if realised.totals is not None:
-            return replace(plan, cost=realised.totals[0], co2_kg=realised.totals[1]), realised
-        if self._as_forecast and plan.power_kva is self._plan.power_kva:
+        if as_planned:
             return plan, realised
+        if realised.totals is not None:
+            cost, co2_kg = realised.totals + self._added_totals()
+            return replace(plan, cost=cost, co2_kg=co2_kg), realised
         return repriced(plan, self._device, self._window, self._plan, self._expected, self._forecast), realised
+
+    def _shared(self, total_kva: ComplexArray) -> ComplexArray:
+        """Among its pairs: a change as the setpoints are, or equally where they are all zero."""
+        totals = np.array([total_kva.real, total_kva.imag])
+        parts = np.array([self._plan.power_kva.real, self._plan.power_kva.imag])  # (P and Q, pairs, periods)
+        sizes = np.abs(parts) + 1e-9
+        kw, kvar = parts + (totals - parts.sum(axis=1))[:, None] * sizes / sizes.sum(axis=1, keepdims=True)
+        return kw + 1j * kvar
+
+    def _added_totals(self) -> RealArray | float:
+        """The (2, periods) cost and CO2 that the user's extensions have added to its block. They stay as planned."""
+        model = self._planned.model
+        if not model.case.extensions:
+            return 0.0
+        placed = replace(self._placed, device=self._expected)
+        forecast = Follower(placed, model.model.device[self.name], model.window, self._state, self._window.length)
+        built = forecast.realise(self._plan.power_kva, as_planned=True).totals
+        return np.array([self._plan.cost, self._plan.co2_kg]) - built
 
     @cached_property
     def _follower(self) -> Follower:
@@ -152,6 +169,10 @@ class DeviceInPlant:
             if bound is not None:
                 bounds[k] = on * bound.clip(-1e12, 1e12)
         return bounds[0::2], bounds[1::2]
+
+
+def _within(power_kva: ComplexArray, least: RealArray, most: RealArray) -> ComplexArray:
+    return power_kva.real.clip(least[0], most[0]) + 1j * power_kva.imag.clip(least[1], most[1])
 
 
 def repriced(

@@ -132,7 +132,7 @@ class View:
     @cached_property
     def available_kw(self) -> dict[str, RealArray]:
         """Of each renewable."""
-        by_name = {placed.name: placed.device.weather_kw(self.window) for placed in self.case.placed}
+        by_name = {placed.name: placed.device.kw_from_weather(self.window) for placed in self.case.placed}
         return {name: kw for name, kw in by_name.items() if kw is not None}
 
     @cached_property
