@@ -75,3 +75,14 @@ def test_an_outcome_may_take_the_place_of_earlier_ones():
     (plan,) = loop.finish(step)
     assert loop.period == 7
     assert plan.voltages.ravel().tolist() == list(range(7))
+
+
+def test_by_default_the_last_window_is_carried_out_whole_and_its_targets_are_required():
+    horizon = ems.Horizon(window_hours=2, control_hours=1)
+    (span,) = Windows.of(Profiles(4, 30), horizon).since(0)
+    assert (span.kept, span.lenient, horizon.relax_steps) == (4, False, 10)
+
+
+def test_a_window_is_a_whole_number_of_periods():
+    with pytest.raises(ems.InputError, match="window_hours must be a whole number of the study's 30-minute periods"):
+        loop_of(7, (1.2, None))

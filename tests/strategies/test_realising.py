@@ -1,10 +1,14 @@
 """What happens to a plan in the plant. The feeder is lossless, so every expected value is a closed form."""
 
+import time
+
 import numpy as np
+import pyomo.environ as pyo
 import pytest
 from small_studies import power_of, study_of, two_bus_circuit
 
 import pp_unbalanced_ems as ems
+from pp_unbalanced_ems.validation import observing
 
 SEEN = {"columns": {"x": "seen"}}
 
@@ -53,8 +57,11 @@ def test_free_phases_share_a_cut_as_they_shared_the_setpoint(tmp_path):
     def unequal(model):
         for k, kw in enumerate((30, 20, 10)):
             model.device["dg"].phase_p_kw[k, 0].fix(kw)
+            model.device["dg"].phase_q_kvar[k, 0].fix(k)
 
-    assert study.solve().setpoints.p_kw.tolist() == pytest.approx([15, 10, 5], abs=1e-3)
+    setpoints = study.solve().setpoints
+    assert setpoints.p_kw.tolist() == pytest.approx([15, 10, 5], abs=1e-3)
+    assert setpoints.q_kvar.tolist() == pytest.approx([0, 1, 2], abs=1e-3)
 
 
 def test_pv_gives_what_there_is_unless_it_is_curtailed(tmp_path):
@@ -82,6 +89,14 @@ def test_the_peak_that_really_happened_is_free_from_then_on(tmp_path):
     battery = ems.Storage(name="ess", bus="b", kva=50, kwh=100, soc_initial=0)
     keys = {"loads": {"scale": "x"}, "objective": {"peak_import": 10}}
     assert power_of(loop_of(tmp_path, columns, battery, **keys).run(), "ess") == pytest.approx([0, -30, 30], abs=1e-2)
+
+
+def test_the_peak_is_that_of_all_periods_of_a_step(tmp_path):
+    columns = {"price": [0.1, 0.1, 0.1, 0.2], "x": [1.0] * 4, "seen": [1.3, 1, 1, 1]}
+    battery = ems.Storage(name="ess", bus="b", kva=50, kwh=100, soc_initial=0)
+    keys = {"loads": {"scale": "x"}, "objective": {"peak_import": 10}, "horizon": {"window_hours": 2}}
+    result = loop_of(tmp_path, columns, battery, **keys).run()
+    assert power_of(result, "ess") == pytest.approx([0, 0, -30, 30], abs=1e-2)
 
 
 def test_a_days_shedding_counts_as_it_really_was(tmp_path):
@@ -133,3 +148,82 @@ def test_a_target_is_required_in_the_first_step_unless_a_measurement_has_moved_i
             loop.step()
         step = loop.step(measured={"ess": {"energy_kwh": 50}})
         assert step.violations[["kind", "excess"]].values.tolist() == [["soc_final", pytest.approx(30, abs=1e-2)]]
+
+
+def test_a_made_up_error_reaches_pv_that_has_no_profile(tmp_path):
+    pv = ems.PV(name="pv", bus="b", kw=80, available=1, pf_min=1)
+    result = loop_of(tmp_path, {"x": [1.0]}, pv, actual={"renewables": 0.5}).run()
+    assert power_of(result, "pv") == pytest.approx([40], abs=1e-3)
+
+
+def test_an_outage_that_nobody_planned_for_is_in_the_models_power_flow_too(tmp_path):
+    unit = ems.Generator(name="dg", bus="b", kva=200, cost_per_kwh=2, pf_min=1)
+    keys = {"island": {"former": "dg", "during": "x", "open": "line.ab"}, "generator": [unit], "actual": SEEN}
+    result = study_of(tmp_path, two_bus_circuit(ohms=5), {"x": [0], "seen": [1]}, **keys).solve()
+    assert result.validation.max_voltage_error_pu < 1e-6
+    assert result.losses_kwh == pytest.approx(0, abs=1e-6)
+
+
+class Tank(ems.Device):
+    """Takes up to 10 kW while it may, and is to hold 20 kWh in the end."""
+
+    def build(self, block, window, state):
+        for t in window.periods:
+            block.p_kw[t].bounds = (-10 * window.series("x")[t], 0)
+            block.q_kvar[t].fix(0)
+        if not window.lenient:
+            block.filled = pyo.Constraint(expr=state.get("kwh", 0) - sum(block.p_kw.values()) >= 20)
+
+    def state_after(self, block, window, state, periods):
+        return {"kwh": state.get("kwh", 0) - sum(block.p_kw[t].value for t in range(periods))}
+
+
+def test_a_target_that_was_only_aimed_at_is_still_reported(tmp_path):
+    loop = loop_of(tmp_path, {"x": [1.0, 1.0], "seen": [0.4, 1.0]}, Tank(name="tank", bus="b"))
+    violations = loop.run().violations
+    assert violations[["period", "kind", "excess"]].values.tolist() == [[1, "filled", pytest.approx(16, abs=1e-3)]]
+
+
+def test_a_target_within_reach_stays_required(tmp_path):
+    loop = loop_of(tmp_path, {"x": [1.0, 1.0], "seen": [1.0, 1.0]}, Tank(name="tank", bus="b"))
+    assert power_of(loop.run(), "tank") == pytest.approx([-10, -10], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error::pp_unbalanced_ems.EmsWarning")
+@pytest.mark.parametrize("state_values", [1, 10**6])
+def test_a_step_that_is_watched_in_parts_finds_its_violations_in_their_periods(tmp_path, monkeypatch, state_values):
+    monkeypatch.setattr(observing, "_STATE_VALUES", state_values)
+    columns = {"x": [0.5] * 6, "seen": [0.5, 0.6, 0.5, 0.5, 0.4, 1.0]}
+    keys = {"loads": {"scale": "x"}, "limits": {"max_loading_percent": 10}, "horizon": {"window_hours": 3}}
+    result = loop_of(tmp_path, columns, **keys).run()
+    assert result.violations.period.tolist() == [5]
+    assert result.periods.grid_p_kw.tolist() == pytest.approx([50, 60, 50, 50, 40, 100], abs=1e-2)
+
+
+def test_a_neutral_current_is_judged_from_the_phases_angles(tmp_path):
+    extra = "new load.one bus1=b.1 phases=1 kv=2.4018 kw=24 kvar=0"
+    keys = {"loads": {"scale": "x"}, "limits": {"max_neutral_current_a": 6}, "actual": SEEN}
+    result = study_of(tmp_path, two_bus_circuit(extra=extra), {"x": [0.5], "seen": [1.0]}, **keys).solve()
+    assert result.violations.excess.tolist() == pytest.approx([100 * (24 / 2.4018 / 6 - 1)], abs=0.01)
+
+
+def test_a_step_knows_its_own_periods_and_its_time(tmp_path):
+    battery = ems.Storage(name="ess", bus="b", kva=10, kwh=100)
+    loop = loop_of(tmp_path, {"x": [1.0] * 6, "seen": [1.0] * 6}, battery, horizon={"window_hours": 2})
+    started = time.perf_counter()
+    steps = [loop.step() for _ in range(3)]
+    result = loop.result()
+    assert 0 < sum(step.seconds for step in steps) < result.summary()["seconds"] < time.perf_counter() - started
+    setpoints = steps[2].setpoints
+    assert (setpoints.period.tolist(), setpoints.index.tolist()) == ([4] * 3 + [5] * 3, list(range(6)))
+    engine = steps[2].apply(tmp_path / "circuit.dss", 5)
+    engine.Solution.Solve()
+    assert -engine.Circuit.TotalPower()[0] == pytest.approx(result.periods.grid_p_kw[5], abs=0.01)
+    for period in (3, 6, 4.5):
+        with pytest.raises(ems.InputError, match="period must be from 4 to 5"):
+            steps[2].apply(tmp_path / "circuit.dss", period)
+
+
+def test_scenarios_have_no_closed_loop(tmp_path):
+    with pytest.raises(ems.InputError, match="A study with scenarios"):
+        study_of(tmp_path, two_bus_circuit(), scenario=[{"name": "a"}, {"name": "b"}]).closed_loop()

@@ -1,5 +1,7 @@
 """The judge's tolerances and words, on figures that are put before it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from small_studies import case_of, study_of, two_bus_circuit
@@ -63,3 +65,13 @@ def test_too_low_and_too_high_are_two_faults(tmp_path):
 
 def test_a_branch_is_overloaded_from_the_same_tolerance_on():
     assert [judge.overloaded(percent) for percent in (100.009, 100.011)] == [False, True]
+
+
+@pytest.mark.parametrize(("most_kw", "slack_kw"), [(5000, 0.501), (1, 0.001566)])
+def test_the_exchange_may_be_off_by_a_watt_and_a_share_of_its_size_or_of_the_networks(tmp_path, most_kw, slack_kw):
+    case = case_of(study_of(tmp_path, two_bus_circuit(), {"x": [0.0] * 3}, grid={"max_import_kw": most_kw}))
+    import_kw = np.array([0, most_kw + 0.99 * slack_kw, most_kw + 1.01 * slack_kw])
+    plan = SimpleNamespace(assets={"grid": SimpleNamespace(power_kva=import_kw[None] + 0j)})
+    observed = SimpleNamespace(plan=plan, system=case, window=case.window(0, 3), simulator="OpenDSS", label=str)
+    (breach,) = judge.breaches(judge.other_checks(case, observed), 0)
+    assert (breach.violation.period, breach.violation.excess) == (2, pytest.approx(1.01 * slack_kw))
