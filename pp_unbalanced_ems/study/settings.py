@@ -51,6 +51,10 @@ class Settings(TapsKeys, PowerQualityKeys):
     knee: Knee | None = Field(default=None, description="Carries out the knee of each window's front.")
     solver: Solver = Field(default=Solver(), description="The solver and its limits.")
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The class of `all_settings` is made at run time, so pickle cannot find it by name."""
+        return _blank_settings, (), self.__getstate__()
+
 
 @cache
 def all_settings() -> type[Settings]:
@@ -59,3 +63,7 @@ def all_settings() -> type[Settings]:
         key: (field.annotation, field) for feature in FEATURES for key, field in feature.keys.model_fields.items()
     }
     return create_model("Settings", __base__=Settings, **keys)
+
+
+def _blank_settings() -> Settings:
+    return object.__new__(all_settings())

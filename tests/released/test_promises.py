@@ -1,7 +1,10 @@
 """What was written against the first release, or by it, keeps working. The expected values are that release's."""
 
 import json
+import pickle
 import shutil
+import subprocess
+import sys
 
 import opendssdirect
 import pandapower as pp
@@ -61,6 +64,14 @@ def test_checkpoint_is_taken_up_where_it_ended(samples, monkeypatch, name, first
     result = run(checkpoint=samples / "checkpoints" / name)
     assert min(starts) == first_solved
     assert [result.status, result.cost] == about(FIGURES[name], rel=5e-3 if name == "admm" else 1e-4)
+
+
+def test_pickled_study_solves_here_and_in_a_new_process(samples):
+    pickled = pickle.dumps(ems.Study.from_file(samples / "study.toml"))
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).solve(workers=1).cost)"
+    printed = subprocess.run([sys.executable, "-c", script], input=pickled, stdout=subprocess.PIPE, check=True).stdout
+    costs = [pickle.loads(pickled).solve(workers=1).cost, float(printed)]
+    assert costs == about([FIGURES["rolling"][1]] * 2)
 
 
 def test_saved_closed_loop_goes_on(samples):
