@@ -30,6 +30,25 @@ from .uncontrolled import Uncontrolled, without_control
 NOT_CONVERGED = "not converged"
 
 
+def _floats(*names: str) -> dict[str, type]:
+    return dict.fromkeys(names, float)
+
+
+_FEATURE_COLUMNS: dict[str, dict[str, type]] = {
+    "shedding": {"period": int, "device": str, "load": str, "bus": str, **_floats("demand_kw", "shed_kw", "shed_kvar")},
+    "frequency": {"period": int, **_floats("lost_kw", "inertia_kws", "response_kw", "rocof_hz_per_s", "deviation_hz")},
+    "reserve": {"period": int, **_floats("required_kw", "available_kw")},
+    "power_factors": {"period": int, "branch": str, **_floats("p_kw", "q_kvar", "power_factor")},
+    "microgrids": {
+        "period": int,
+        "microgrid": str,
+        "phase": str,
+        **_floats("p_kw", "q_kvar", "p_price_per_kwh", "q_price_per_kvarh"),
+    },
+    "residuals": {"window": int, "iteration": int, "stage": str, **_floats("primal_kva", "dual_per_kwh", "penalty")},
+}
+
+
 class Answer:
     """All of a `Result` that the report reads."""
 
@@ -103,7 +122,7 @@ class Answer:
     @cached_property
     def shedding(self) -> pd.DataFrame:
         """period, device, load, bus, demand_kw, shed_kw, shed_kvar: each sheddable load at rated voltage."""
-        return self._of_feature("shedding", "period device load bus demand_kw shed_kw shed_kvar")
+        return self._of_feature("shedding")
 
     @cached_property
     def relaxed(self) -> pd.DataFrame:
@@ -113,17 +132,17 @@ class Answer:
     @cached_property
     def frequency(self) -> pd.DataFrame:
         """period, lost_kw, inertia_kws, response_kw, rocof_hz_per_s, deviation_hz: if the grid were lost then."""
-        return self._of_feature("frequency", "period lost_kw inertia_kws response_kw rocof_hz_per_s deviation_hz")
+        return self._of_feature("frequency")
 
     @cached_property
     def reserve(self) -> pd.DataFrame:
         """period, required_kw, available_kw."""
-        return self._of_feature("reserve", "period required_kw available_kw")
+        return self._of_feature("reserve")
 
     @cached_property
     def power_factors(self) -> pd.DataFrame:
         """period, branch, p_kw, q_kvar, power_factor: into each watched line's first terminal, in the simulator."""
-        return self._of_feature("power_factors", "period branch p_kw q_kvar power_factor")
+        return self._of_feature("power_factors")
 
     @cached_property
     def substation(self) -> pd.DataFrame:
@@ -133,12 +152,12 @@ class Answer:
     @cached_property
     def microgrids(self) -> pd.DataFrame:
         """period, microgrid, phase, p_kw, q_kvar in the simulator; from ADMM p_price_per_kwh, q_price_per_kvarh."""
-        return self._of_feature("microgrids", "period microgrid phase p_kw q_kvar p_price_per_kwh q_price_per_kvarh")
+        return self._of_feature("microgrids")
 
     @cached_property
     def residuals(self) -> pd.DataFrame:
         """window, iteration, stage, primal_kva, dual_per_kwh, penalty: ADMM's. Without it there are no rows."""
-        return self._of_feature("residuals", "window iteration stage primal_kva dual_per_kwh penalty")
+        return self._of_feature("residuals")
 
     @cached_property
     def periods(self) -> pd.DataFrame:
@@ -230,12 +249,12 @@ class Answer:
     def _found_faults(self) -> list[str]:
         return [*self._failures, *self._plan.faults, *self.validation.faults, *filter(None, [self._plan.stopped])]
 
-    def _of_feature(self, name: str, columns: str) -> pd.DataFrame:
-        """Without the feature, it has these columns and no rows."""
+    def _of_feature(self, name: str) -> pd.DataFrame:
+        """Without the feature, it has its columns and no rows."""
         for output in self._outputs():
             if name in output.tables:
                 return output.tables[name]()
-        return pd.DataFrame(columns=columns.split(), dtype=float)
+        return tables.empty_table(_FEATURE_COLUMNS[name])
 
     def _tables(self, prices: bool | None) -> dict[str, Content]:
         """By file name."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -41,8 +41,16 @@ def setpoint_table(feeder: Feeder, schedule: Schedule) -> LongTable:
     return LongTable(labels, {"p_kw": power_kva.real + 0.0, "q_kvar": power_kva.imag + 0.0})
 
 
+def empty_table(columns: Mapping[str, type]) -> pd.DataFrame:
+    """With the dtypes that pandas gives to values of these types."""
+    sample = pd.DataFrame({name: [kind()] for name, kind in columns.items()})
+    return sample.iloc[:0].copy()
+
+
 def table_of(kind: type, rows: Sequence[Any]) -> pd.DataFrame:
     """Of dataclasses."""
+    if not rows:
+        return empty_table(get_type_hints(kind))
     return pd.DataFrame([vars(row) for row in rows], columns=[field.name for field in fields(kind)])
 
 

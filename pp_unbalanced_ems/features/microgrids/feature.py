@@ -98,11 +98,11 @@ class MicrogridsFeature(Feature):
         negotiations = observed.plan.records_of(Negotiation)
         iterations = sum(len(negotiation.iterations) for negotiation in negotiations)
         remark = f"ADMM coordinated the microgrids in {iterations:,} iteration{'' if iterations == 1 else 's'}."
+        tables = {"microgrids": partial(exchange_table, self.couplings, observed)}
+        if negotiations:
+            tables["residuals"] = partial(residual_table, negotiations)
         return Output(
-            tables={
-                "microgrids": partial(exchange_table, self.couplings, observed),
-                "residuals": partial(residual_table, negotiations),
-            },
+            tables=tables,
             charts={"microgrids": partial(exchange_chart, self.couplings), "admm": partial(admm_chart, negotiations)},
             figures={"coordination": "admm" if negotiations else "central", "admm_iterations": iterations},
             remarks=[remark] if negotiations else [],
