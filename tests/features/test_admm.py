@@ -290,6 +290,48 @@ def test_a_users_rule_that_joins_two_owners_is_refused_by_name(tmp_path):
         by_admm(study)
 
 
+@pytest.mark.parametrize("as_cost", [False, True], ids=["constraint", "cost"])
+@pytest.mark.parametrize(
+    ("quantity", "name"),
+    [
+        (lambda model: model.network.p_kw["line.street", 1], r"network\.p_kw\[.*street"),
+        (lambda model: model.network.current_a["line.street", "a", 1], r"network\.current_a\[.*street"),
+        (lambda model: model.network.voltage_pu["town", "a", 1], r"network\.voltage_pu\[town"),
+        (lambda model: model.device["diesel_a"].voltage_pu[0, 1], r"device\[diesel_a\]\.voltage_pu"),
+        (lambda model: model.term["losses"], r"network\.losses_kw"),
+        (lambda model: model.term["voltage_deviation"], r"network\.voltage_pu\[town"),
+    ],
+    ids=["power", "current", "voltage", "device's voltage", "losses", "weighted term"],
+)
+def test_a_users_rule_on_the_network_behind_a_coupling_is_refused_by_name(tmp_path, quantity, name, as_cost):
+    study = three_microgrids(tmp_path, objective={"voltage_deviation": 0.1})
+
+    @study.extend
+    def reach_inside(model):
+        if as_cost:
+            model.objective.expr += quantity(model)
+        else:
+            model.inner = pyo.Constraint(expr=quantity(model) <= 150)
+
+    part = "a term of the objective" if as_cost else 'the constraint "inner"'
+    with pytest.raises(ems.InputError, match=f'microgrid "town", but {part} uses {name}.*coordination "central"'):
+        by_admm(study)
+
+
+def test_a_users_rules_on_the_network_at_a_coupling_are_kept(tmp_path, plain):
+    study = three_microgrids(tmp_path)
+
+    @study.extend
+    def at_the_gate(model):
+        model.intake = pyo.Constraint(expr=model.network.p_kw["line.to_town", 0] <= 170)
+        model.support = pyo.Constraint(expr=model.device["battery"].voltage_pu[0, 0] >= 0.9)
+
+    result = by_admm(study)
+    assert not result.faults
+    assert -plain_exchanges(plain[1])["town"][0].real.sum() > 180
+    assert 160 < -plain_exchanges(result)["town"][0].real.sum() <= 170
+
+
 def test_closed_loop_negotiates_each_step_and_can_be_saved(tmp_path):
     keys = {"actual": {"load_p": 1.1}, "horizon": {"window_hours": 4, "control_hours": 2}}
     study = three_microgrids(tmp_path, coordination="admm", **keys)

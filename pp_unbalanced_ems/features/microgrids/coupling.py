@@ -10,8 +10,9 @@ import pyomo.core as pyo
 
 from ...devices.base import unit_of
 from ...devices.window import Window
-from ...feeder.arrays import BASE_KVA, BoolArray, ComplexArray, IntArray
-from ...feeder.quantities import Power
+from ...feeder.arrays import BASE_KVA, GROUND, BoolArray, ComplexArray, IntArray
+from ...feeder.network import Feeder
+from ...feeder.quantities import Power, Quantity
 from ...formulations.base import Physics
 from ...model.explaining import explained
 from .options import Microgrid
@@ -34,6 +35,21 @@ class Coupling:
     def holds(self, nodes: IntArray) -> Any:
         """Whether the element with these nodes, along the last axis, is inside."""
         return self.inside[np.max(nodes, axis=-1)]
+
+    def hides(self, feeder: Feeder, quantity: Quantity) -> bool:
+        """Whether a quantity reads a bus beyond that of the point of coupling, or a branch that touches one."""
+        if isinstance(quantity, Power):
+            nodes = np.zeros(0, dtype=int)
+            conductors = quantity.conductors
+        else:
+            places = np.array(quantity.at, dtype=int)
+            nodes = places[places < len(feeder.nodes)]
+            conductors = places[places >= len(feeder.nodes)] - len(feeder.nodes)
+        of_its_branches = np.isin(feeder.conductor_branch, feeder.conductor_branch[conductors])
+        nodes = np.append(nodes, feeder.conductor_nodes[of_its_branches])
+        nodes = nodes[nodes != GROUND]
+        own_bus = feeder.nodes.bus[self.nodes[0]]
+        return any(feeder.nodes.bus[node] != own_bus for node in nodes[self.inside[nodes]])
 
     def passing_kva(self, into_kva: ComplexArray) -> ComplexArray:
         """Its (phases, periods) exchange, from the power into each of the feeder's (conductors, periods)."""

@@ -1,7 +1,8 @@
 """Hands what a user's functions add to a window's model to the parties that it concerns.
 
 The functions see one model of everything, as in a central run. Each change that they make then goes to the one
-microgrid whose devices it names, or else to the operator, who has the network.
+microgrid whose devices it names, or else to the operator, who has the network. What the network does behind
+a point of coupling is in no party's model.
 """
 
 from collections import defaultdict
@@ -19,6 +20,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ....devices.window import Window
 from ....errors import InputError
+from ....feeder.network import Feeder
 from ....feeder.quantities import Quantity
 from ....formulations.base import Physics, Solution
 from ....model.case import Case
@@ -27,8 +29,11 @@ from ....model.joint_model import take_objective
 from ....model.system import CarriedState
 from ....model.window_model import WindowModel
 from ....solvers.options import Solver
+from .own_model import MicrogridModel
 
 OPERATOR = -1
+
+Part = tuple[str, Any]  # a rule or a cost: how a message names it, and its expression
 
 
 class _Unknowns(Physics):
@@ -50,8 +55,7 @@ class _Unknowns(Physics):
 
 
 class Additions:
-    def __init__(self, case: Case, window: Window, state: CarriedState, microgrids: Sequence[pyo.Block]) -> None:
-        """`microgrids` are their own models."""
+    def __init__(self, case: Case, window: Window, state: CarriedState, microgrids: Sequence[MicrogridModel]) -> None:
         built = WindowModel(replace(case, extensions=()).reusing(case), window, state, attach=_Unknowns)
         assert isinstance(built.physics, _Unknowns)
         model = self._model = built.model
@@ -71,9 +75,15 @@ class Additions:
         terms = _terms(take_objective(model))
         for key, (weight, product) in objective.items():
             terms[key] = terms.get(key, (0.0,))[0] - weight, product
-        self._rules = [rule for rule in _rules_of(model) if id(rule) not in unchanged]
-        self._costs = [weight * product for weight, product in terms.values() if abs(weight) > 1e-12]
-        self._parties = self._owners()
+        added_rules = [rule for rule in _rules_of(model) if id(rule) not in unchanged]
+        added_costs = [weight * product for weight, product in terms.values() if abs(weight) > 1e-12]
+
+        parts = [(f'the constraint "{rule.name}"', rule.expr) for rule in added_rules]
+        parts += [("a term of the objective", cost) for cost in added_costs]
+        self._refuse_hidden_quantities(case.feeder, parts)
+        owners = iter(self._owners(parts))
+        self._owned_rules = [(rule, next(owners)) for rule in added_rules]
+        self._owned_costs = [(cost, next(owners)) for cost in added_costs]
 
     def add_to(self, party: int, model: pyo.Block, physics: Physics | None = None) -> None:
         """`party` is a microgrid's number, or `OPERATOR` with the `physics` of its model."""
@@ -93,17 +103,45 @@ class Additions:
         for place in self._dropped:
             if self._owner_of(place) == party:
                 _found(place, model).deactivate()
-        for rule, owner in zip(self._rules, self._parties, strict=False):
+        for rule, owner in self._owned_rules:
             if owner == party:
                 block.add_component(rule.name, pyo.Constraint(expr=moved(rule.expr)))
                 explained(block.component(rule.name), partial(_out_of_reach, rule.name))
-        costs = zip(self._costs, self._parties[len(self._rules) :], strict=True)
-        model.objective.expr += pyo.quicksum(moved(cost) for cost, owner in costs if owner == party)
+        model.objective.expr += pyo.quicksum(moved(cost) for cost, owner in self._owned_costs if owner == party)
 
-    def _owners(self) -> list[int]:
-        """Of each rule, and then each cost. Those that share a variable of the user's have the same."""
-        parts = [(f'the constraint "{rule.name}"', rule.expr) for rule in self._rules]
-        parts += [("a term of the objective", cost) for cost in self._costs]
+    def _refuse_hidden_quantities(self, feeder: Feeder, parts: Sequence[Part]) -> None:
+        """Behind a coupling the operator has the wires without their loads, and the microgrid has no wires."""
+        definitions = self._definitions_in_terms()
+        for title, expression in parts:
+            for variable in identify_variables(expression):
+                unknown = definitions.get(id(variable), variable)
+                if id(unknown) not in self._meaning:
+                    continue
+                quantity, _ = self._meaning[id(unknown)]
+                for microgrid in self._microgrids:
+                    if microgrid.coupling.hides(feeder, quantity):
+                        raise InputError(
+                            f'Under coordination "admm" no owner knows the network behind the point of coupling of '
+                            f"{microgrid.coupling.microgrid.title}, but {title} uses {self._name_of(unknown)}, which "
+                            'depends on it. Use coordination "central".'
+                        )
+
+    def _definitions_in_terms(self) -> dict[int, Any]:
+        """The network's quantity that a variable of an objective term stands for, by the variable's id."""
+        definitions: dict[int, Any] = {}
+        for rule in _rules_of(self._model.term_parts):
+            variables = list(identify_variables(rule.expr))
+            for unknown in (variable for variable in variables if id(variable) in self._meaning):
+                definitions |= {id(variable): unknown for variable in variables if id(variable) not in self._meaning}
+        return definitions
+
+    def _name_of(self, unknown: Any) -> str:
+        """As the user wrote it."""
+        expressions = self._model.component_data_objects(pyo.Expression)
+        return next((named.name for named in expressions if named.expr is unknown), "a quantity of the network")
+
+    def _owners(self, parts: Sequence[Part]) -> list[int]:
+        """Parts that share a variable of the user's have the same."""
         first_use: dict[int, int] = {}
         shared = sp.lil_array((len(parts) + 1,) * 2)
         named: list[set[int]] = [set() for _ in parts]
@@ -122,7 +160,7 @@ class Additions:
         for group in groups.values():
             parties = set().union(*(named[k] for k in group))
             if len(parties) > 1:
-                names = ["the operator" if k == OPERATOR else f'"{self._microgrids[k].name}"' for k in sorted(parties)]
+                names = [self._title_of(party) for party in sorted(parties)]
                 raise InputError(
                     f'Under coordination "admm" each owner solves its own problem, but {parts[min(group)][0]} joins '
                     f'{" and ".join(names)}. Write one for each, or use "central".'
@@ -131,8 +169,12 @@ class Additions:
                 (owners[k],) = parties
         return owners
 
+    def _title_of(self, party: int) -> str:
+        return "the operator" if party == OPERATOR else f'"{self._microgrids[party].coupling.name}"'
+
     def _owner_of(self, place: ComponentUID) -> int:
-        holders = (k for k, model in enumerate(self._microgrids) if place.find_component_on(model) is not None)
+        models = [microgrid.model for microgrid in self._microgrids]
+        holders = (k for k, model in enumerate(models) if place.find_component_on(model) is not None)
         return next(holders, OPERATOR)
 
     def _twin(self, variable: Any, model: pyo.Block, physics: Physics | None) -> Any:

@@ -93,7 +93,7 @@ class Coordinator:
                 for part, coupling in zip(parties.microgrids, self._couplings, strict=True)
             ]
             if case.extensions:
-                additions = Additions(case, span.window(case), state, [model.model for model in models])
+                additions = Additions(case, span.window(case), state, models)
                 operator.extend = partial(additions.add_to, OPERATOR)
                 for k, model in enumerate(models):
                     additions.add_to(k, model.model)
@@ -155,7 +155,8 @@ class Negotiator:
             self._ask(standing)
         # A band that the operator cannot keep proves nothing: the microgrid might, by other means.
         priced = self._operator.solved
-        unsolvable = self._operator.faults * bool(np.isnan(standing.bands).all())
+        has_bands = not np.isnan(standing.bands).all()
+        unsolvable = [] if has_bands else self._operator.faults
         assert priced is not None and priced.solution is not None
         if self._agreeing.is_timed and not priced.solution.converged:
             unsolvable = []
