@@ -23,6 +23,7 @@ from .network import Linearisation, LinearNetwork
 from .search import Found, LazySearch
 
 _SHARE_BEFORE_CORRECTING = 0.6  # of the time left
+_FIT_SHARE = 0.2  # of the aim: so much of a magnitude's error is its fit's, which no pass removes
 _POWER_TOLERANCE = 2e-6  # of a row's typical size, for a limit on a power in the network
 
 
@@ -112,11 +113,12 @@ class LinearPhysics(ExplicitPhysics):
         if given.excess_of(states).max(initial=0) > 2 * TOLERANCE_PU:
             return False
         program = network.start.compiled.program
-        powers = [link for link in self.links if isinstance(link.quantity, Power)]
+        columns = network.start.compiled.columns(link.variable for link in self.links)
+        exact = np.array([point.values[link.number, link.period] for link in self.links])
+        is_fitted = np.array([not isinstance(link.quantity, Power) for link in self.links])
+        fit_error = _FIT_SHARE * aim_pu * np.abs(exact) * is_fitted
         x = found.x.copy()
-        x[network.start.compiled.columns(link.variable for link in powers)] = [
-            point.values[link.number, link.period] for link in powers
-        ]
+        x[columns] = x[columns].clip(exact - fit_error, exact + fit_error)
         activity = program.rows @ x
         missed = np.maximum(activity - program.row_upper, program.row_lower - activity)
         return bool((missed <= _POWER_TOLERANCE * row_sizes(program.rows, program.scale)).all())
