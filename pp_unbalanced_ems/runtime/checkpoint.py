@@ -36,23 +36,35 @@ class Checkpoint:
             raise InputError(f"checkpoint must be the path of a folder, not {folder!r}.")
         check_folder(Path(folder))
         self._digest = fingerprint(*content)
-        self._folder = Path(folder).absolute() / f"{_PREFIX}{self._digest[:16]}"
-        if not self._folder.exists() and any(Path(folder).glob(f"{_PREFIX}*/*.npz")):
+        self._folder = _subfolder(Path(folder).absolute(), self._digest)
+        others = {path.parent for path in self._folder.parent.glob(f"{_PREFIX}*/*.npz")} - {self._folder}
+        # By this digest format 1 knew the study, under the defaults of its day.
+        self._first_digest = fingerprint(*content, first_defaults=True) if others else self._digest
+        if others and not self._folder.exists() and _subfolder(self._folder.parent, self._first_digest) not in others:
             message = f'The checkpoint in "{folder}" is of another study, or of this one before a change.'
             warnings.warn(f"{message} The run starts from the beginning.", EmsWarning, stacklevel=2)
 
     def load(self, name: str) -> Any:
         """None if that piece was not finished."""
-        if self._folder is None or not (path := self._folder / f"{name}.npz").is_file():
+        if self._folder is None:
             return None
+        for digest in (self._digest, self._first_digest):
+            path = _subfolder(self._folder.parent, digest) / f"{name}.npz"
+            if path.is_file():
+                return self._read(path, digest, name)
+        return None
+
+    def _read(self, path: Path, digest: str, name: str) -> Any:
         try:
             with np.load(path, allow_pickle=False) as arrays:
                 head = json.loads(arrays["head"].tobytes())
                 if head["format_version"] not in (1, FORMAT_VERSION):
                     raise ValueError(f"it has format_version {head['format_version']!r}, not {FORMAT_VERSION}")
-                if (head["study"], head["name"]) != (self._digest, name):
+                if (head["study"], head["name"]) != (digest, name):
                     raise ValueError("it belongs to other work")
                 is_old = head["format_version"] == 1
+                if digest != self._digest and not is_old:  # of a study that sets what was once the default
+                    return None
                 return decode(from_format_1(name, head["value"]) if is_old else head["value"], arrays)
         except (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile) as error:
             warnings.warn(f'Cannot read "{path}" ({error}). That part is solved again.', EmsWarning, stacklevel=2)
@@ -109,3 +121,7 @@ def discard(folder: Path) -> None:
         shutil.rmtree(study, ignore_errors=True)
     with suppress(OSError):
         folder.rmdir()
+
+
+def _subfolder(folder: Path, digest: str) -> Path:
+    return folder / f"{_PREFIX}{digest[:16]}"

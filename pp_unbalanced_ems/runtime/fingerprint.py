@@ -19,6 +19,8 @@ from .shipping import is_users_own
 _SALT = b"0.1.0"  # of the first release; later ones keep it, so that they know its checkpoints
 # Fields that came after the first release. One counts only where it is not at its default.
 _LATER_FIELDS: dict[str, set[str]] = {"Limits": {"max_neutral_current_a"}}
+# Fields whose default has changed since then, with the one that they had.
+_FIRST_DEFAULTS: dict[str, dict[str, Any]] = {"LinearIV": {"passes": 1}}
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,15 @@ class Shape:
     members: Sequence[Any]
 
 
-def fingerprint(*values: Any) -> str:
+def fingerprint(*values: Any, first_defaults: bool = False) -> str:
     """Of their content. The user's functions and classes count by their code and by the values that it refers to."""
     digest = hashlib.sha256(_SALT)
-    for part in _parts(values, []):
+    for part in _parts(values, [], first_defaults):
         digest.update(len(part).to_bytes(8) + part)
     return digest.hexdigest()
 
 
-def _parts(value: Any, within: list[int]) -> Iterator[bytes]:
+def _parts(value: Any, within: list[int], first_defaults: bool) -> Iterator[bytes]:
     if value is None or isinstance(value, str | bytes | int | float | complex | np.generic | range | slice):
         yield repr(value).encode()
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
@@ -47,12 +49,19 @@ def _parts(value: Any, within: list[int]) -> Iterator[bytes]:
         yield b"itself"
     else:
         within.append(id(value))
-        members = _members(value)
+        members = _members(_with_first_defaults(value) if first_defaults else value)
         name = value.name if isinstance(value, Shape) else type(value).__name__
         yield f"{name} of {len(members)}".encode()
         for member in members:
-            yield from _parts(member, within)
+            yield from _parts(member, within, first_defaults)
         within.pop()
+
+
+def _with_first_defaults(value: Any) -> Any:
+    if not isinstance(value, BaseModel):
+        return value
+    changed = _FIRST_DEFAULTS.get(type(value).__name__, {})
+    return value.model_copy(update={key: first for key, first in changed.items() if key not in value.model_fields_set})
 
 
 def _members(value: Any) -> list[Any]:

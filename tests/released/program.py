@@ -129,6 +129,7 @@ def write_samples():
     (SAMPLES / "run" / "report.html").unlink()
     for name, (run, after) in runs().items():
         interrupt(run, after, SAMPLES / "checkpoints" / name)
+    interrupt(study(formulation="linear_iv").solve, 2, SAMPLES / "checkpoints" / "linear_iv")
 
     loop = study().closed_loop()
     loop.step(forecast={"price": [0.3]}, actual={"load": 0.7}, measured={"battery": {"energy_kwh": 100}})

@@ -37,6 +37,7 @@ def test_program_prints_what_it_printed():
         assert figures == about(FIGURES[name], rel=1e-4), name
 
 
+@pytest.mark.filterwarnings("ignore:The earlier run does not tell")  # a copy has its files in any order
 def test_study_file_gives_its_run_folder_again_and_replaces_it(samples):
     before = json.loads((samples / "run" / "summary.json").read_text())
     ems.Study.from_file(samples / "study.toml").solve().save(samples / "run")
@@ -72,6 +73,17 @@ def test_pickled_study_solves_here_and_in_a_new_process(samples):
     printed = subprocess.run([sys.executable, "-c", script], input=pickled, stdout=subprocess.PIPE, check=True).stdout
     costs = [pickle.loads(pickled).solve(workers=1).cost, float(printed)]
     assert costs == about([FIGURES["rolling"][1]] * 2)
+
+
+@pytest.mark.filterwarnings("error:.*checkpoint", "error:Cannot read")
+def test_checkpoint_outlasts_a_change_of_default_but_no_later_one_is_taken_for_it(samples, monkeypatch):
+    starts = []
+    solve = WindowModel.solve
+    monkeypatch.setattr(WindowModel, "solve", lambda model: starts.append(model.window.start) or solve(model))
+    for formulation in ({"name": "linear_iv", "passes": 1}, "linear_iv"):
+        starts.clear()
+        program.study(formulation=formulation).solve(checkpoint=samples / "checkpoints" / "linear_iv")
+        assert min(starts) == 2
 
 
 def test_saved_closed_loop_goes_on(samples):
