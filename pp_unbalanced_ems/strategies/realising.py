@@ -49,16 +49,13 @@ class Plant:
         ]
         assets = dict(planned.plan.assets)
         assets |= {device.name: device.delivered() for device in devices}
-        settings = planned.plan.settings.copy()
-        switches = slice(case.feeder.first_switch, None)
-        settings[switches] = case.network.settings(settings[:, 0].tolist(), window)[switches]
         states = dict(planned.state.devices)
         for feature in case.features:
             actual = replace(model.draft, system=case, window=window)
             for name, (plan, state) in feature.read_back(actual, window.length).items():
                 assets[name] = plan
                 states[name] = state
-        written = replace(planned.plan, assets=assets, settings=settings, marginals=(), currents=None, losses_kw=None)
+        written = replace(planned.plan, assets=assets, marginals=(), currents=None, losses_kw=None)
 
         observed, violations, stretches = self._simulate(written, window, before)
         assets = dict(observed.plan.assets)

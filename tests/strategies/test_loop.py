@@ -1,14 +1,18 @@
 """The window loop by itself, with a step that solves nothing."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from small_studies import case_of, study_of, two_bus_circuit
 
 import pp_unbalanced_ems as ems
 from pp_unbalanced_ems.model.plan import Plan
 from pp_unbalanced_ems.profiles.table import Profiles
 from pp_unbalanced_ems.strategies.loop import Outcome, WindowLoop
+from pp_unbalanced_ems.strategies.planning import Means, plan_centrally
+from pp_unbalanced_ems.strategies.rolling import Retreating, Rolling
 from pp_unbalanced_ems.strategies.windows import Windows
 
 
@@ -86,3 +90,41 @@ def test_by_default_the_last_window_is_carried_out_whole_and_its_targets_are_req
 def test_a_window_is_a_whole_number_of_periods():
     with pytest.raises(ems.InputError, match="window_hours must be a whole number of the study's 30-minute periods"):
         loop_of(7, (1.2, None))
+
+
+@pytest.mark.parametrize(
+    ("step_minutes", "length", "longest"), [(60, 2, 26), (30, 4, 52), (5, 12, 192), (60, 120, 240), (60, 1, 25)]
+)
+def test_a_dead_end_is_planned_with_one_window_before_it_and_then_with_a_day(tmp_path, step_minutes, length, longest):
+    profiles = Profiles(400 // length * length, step_minutes)
+    case = replace(case_of(study_of(tmp_path, two_bus_circuit())), profiles=profiles)
+    windows = Windows(profiles.periods, length, length, replans=False)
+    tried = []
+
+    def step(span, states):
+        if span.start + span.length == profiles.periods:
+            tried.append((span.length, span.kept, states[0].devices["began"]))
+            if span.length < longest:
+                raise ems.InfeasibleError("Why.")
+        (plan,) = counting(span, [0]).plans
+        return Outcome([plan], [SimpleNamespace(devices={"began": span.start + span.kept})])
+
+    loop = WindowLoop(windows, profiles, [SimpleNamespace(devices={"began": 0})])
+    (plan,) = loop.finish(Retreating(step, case, windows))
+    assert tried == [
+        (periods, periods, profiles.periods - periods) for periods in sorted({length, 2 * length, longest})
+    ]
+    assert plan.voltages.ravel().tolist() == list(range(profiles.periods))
+
+
+def test_windows_that_repeat_their_state_keep_their_own_planner(tmp_path):
+    case = case_of(study_of(tmp_path, two_bus_circuit(), {"x": [1.0] * 3}))
+    windows = Windows(3, 1, 1, replans=False)
+    starts = []
+
+    def planner(case, span, *others):
+        starts.append(span.start)
+        return plan_centrally(case, span, *others)
+
+    WindowLoop(windows, case.profiles, [case.initial_state]).finish(Rolling(case, windows, planner, Means()))
+    assert starts == [0, 1, 2]
