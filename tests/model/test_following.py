@@ -137,6 +137,51 @@ def test_a_unit_pays_for_a_start_only_if_it_starts(tmp_path, most_kw, cost):
     assert costs_of(loop_of(tmp_path, ruled(rules), 80, [most_kw]).run()) == pytest.approx([cost], abs=1e-3)
 
 
+def test_a_unit_that_may_stay_on_does_so_as_planned(tmp_path):
+    def rules(block, window, _):
+        block.on = pyo.Var(window.periods, within=pyo.Binary)
+        block.rules.add(block.p_kw[0] <= window.series("x")[0] * block.on[0])
+        block.cost[0] += 5 * block.on[0]
+
+    assert costs_of(loop_of(tmp_path, ruled(rules), 80, [0]).run()) == pytest.approx([5], abs=1e-3)
+
+
+def test_reactive_power_follows_its_rules_too(tmp_path):
+    def rules(block, window, _):
+        block.q_kvar[0].unfix()
+        block.q_kvar[0].bounds = (-50, 50)
+        block.rules.add(block.q_kvar[0] + 10 >= window.series("x")[0])
+        block.cost[0] += block.q_kvar[0]
+
+    result = loop_of(tmp_path, ruled(rules), 20, [35]).run()
+    assert power_of(result, "mine", "q_kvar") == pytest.approx([25], abs=1e-3)
+
+
+@pytest.mark.parametrize("on_a_phase", [False, True])
+def test_a_single_rule_on_a_power_is_no_target(tmp_path, on_a_phase):
+    def rules(block, window, _):
+        for variable in (*block.phase_p_kw.values(), *block.phase_q_kvar.values()):
+            variable.bounds = (0, 0)
+        block.phase_p_kw[0, 0].setub(100)
+        power = block.phase_p_kw[0, 0] if on_a_phase else block.p_kw[0]
+        block.wind = pyo.Constraint(expr=power <= window.series("x")[0])
+
+    result = loop_of(tmp_path, ruled(rules, phase_power="free"), 80, [20]).run()
+    assert power_of(result, "mine") == pytest.approx([20], abs=1e-3)
+
+
+@pytest.mark.parametrize("periods", [1, 2])
+def test_a_single_equation_is_a_target_only_after_the_first_period(tmp_path, periods):
+    def rules(block, window, _):
+        block.level = pyo.Var(window.periods, bounds=(0, 100))
+        for t in window.periods:
+            block.rules.add(block.p_kw[t] <= block.level[t])
+        block.last = pyo.Constraint(expr=block.level[window.length - 1] == window.series("x")[0])
+
+    result = loop_of(tmp_path, ruled(rules), 80, [20] * periods, window_hours=2).run()
+    assert power_of(result, "mine")[-1] == pytest.approx(20 if periods == 1 else 80, abs=1e-3)
+
+
 def test_free_phases_keep_their_own_bounds(tmp_path):
     def rules(block, window, _):
         for k, most_kw in enumerate([window.series("x")[0], 30, 20]):

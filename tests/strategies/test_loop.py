@@ -117,6 +117,24 @@ def test_a_dead_end_is_planned_with_one_window_before_it_and_then_with_a_day(tmp
     assert plan.voltages.ravel().tolist() == list(range(profiles.periods))
 
 
+def test_a_second_dead_end_goes_back_to_where_the_joined_window_began(tmp_path):
+    profiles = Profiles(8, 60)
+    case = replace(case_of(study_of(tmp_path, two_bus_circuit())), profiles=profiles)
+    windows = Windows(8, 2, 2, replans=False)
+    carried = [SimpleNamespace(devices={"any": {}})]
+    solved = []
+
+    def step(span, states):
+        if span.start > 2:
+            raise ems.InfeasibleError("Why.")
+        solved.append((span.start, span.length))
+        return Outcome(counting(span, [0]).plans, carried)
+
+    (plan,) = WindowLoop(windows, profiles, carried).finish(Retreating(step, case, windows))
+    assert solved == [(0, 2), (2, 2), (2, 4), (2, 6)]
+    assert plan.voltages.ravel().tolist() == list(range(8))
+
+
 def test_windows_that_repeat_their_state_keep_their_own_planner(tmp_path):
     case = case_of(study_of(tmp_path, two_bus_circuit(), {"x": [1.0] * 3}))
     windows = Windows(3, 1, 1, replans=False)

@@ -164,6 +164,14 @@ def test_an_outage_that_nobody_planned_for_is_in_the_models_power_flow_too(tmp_p
     assert result.losses_kwh == pytest.approx(0, abs=1e-6)
 
 
+def test_an_outage_that_was_planned_for_may_not_come(tmp_path):
+    unit = ems.Generator(name="dg", bus="b", kva=200, cost_per_kwh=2, pf_min=1)
+    keys = {"island": {"former": "dg", "during": "x", "open": "line.ab"}, "generator": [unit], "actual": SEEN}
+    result = study_of(tmp_path, two_bus_circuit(), {"x": [1, 1], "seen": [0, 0]}, **keys).solve()
+    assert power_of(result, "dg") == pytest.approx([100, 100], abs=1e-2)
+    assert result.status == "realised"
+
+
 class Tank(ems.Device):
     """Takes up to 10 kW while it may, and is to hold 20 kWh in the end."""
 
@@ -209,18 +217,19 @@ def test_a_neutral_current_is_judged_from_the_phases_angles(tmp_path):
 
 def test_a_step_knows_its_own_periods_and_its_time(tmp_path):
     battery = ems.Storage(name="ess", bus="b", kva=10, kwh=100)
-    loop = loop_of(tmp_path, {"x": [1.0] * 6, "seen": [1.0] * 6}, battery, horizon={"window_hours": 2})
+    loop = loop_of(tmp_path, {"x": [1.0] * 9, "seen": [1.0] * 9}, battery, horizon={"window_hours": 3})
     started = time.perf_counter()
     steps = [loop.step() for _ in range(3)]
     result = loop.result()
     assert 0 < sum(step.seconds for step in steps) < result.summary()["seconds"] < time.perf_counter() - started
     setpoints = steps[2].setpoints
-    assert (setpoints.period.tolist(), setpoints.index.tolist()) == ([4] * 3 + [5] * 3, list(range(6)))
-    engine = steps[2].apply(tmp_path / "circuit.dss", 5)
+    assert (setpoints.period.tolist(), setpoints.index.tolist()) == ([6] * 3 + [7] * 3 + [8] * 3, list(range(9)))
+    assert list(setpoints) == ["period", "device", "bus", "phase", "p_kw", "q_kvar"]
+    engine = steps[2].apply(tmp_path / "circuit.dss", 7)
     engine.Solution.Solve()
-    assert -engine.Circuit.TotalPower()[0] == pytest.approx(result.periods.grid_p_kw[5], abs=0.01)
-    for period in (3, 6, 4.5):
-        with pytest.raises(ems.InputError, match="period must be from 4 to 5"):
+    assert -engine.Circuit.TotalPower()[0] == pytest.approx(result.periods.grid_p_kw[7], abs=0.01)
+    for period in (5, 9, 6.5):
+        with pytest.raises(ems.InputError, match="period must be from 6 to 8"):
             steps[2].apply(tmp_path / "circuit.dss", period)
 
 
