@@ -93,7 +93,7 @@ def test_a_window_is_a_whole_number_of_periods():
 
 
 @pytest.mark.parametrize(
-    ("step_minutes", "length", "longest"), [(60, 2, 26), (30, 4, 52), (5, 12, 192), (60, 120, 240), (60, 1, 25)]
+    ("step_minutes", "length", "longest"), [(60, 2, 26), (30, 4, 52), (5, 1, 192), (60, 120, 240), (60, 1, 25)]
 )
 def test_a_dead_end_is_planned_with_one_window_before_it_and_then_with_a_day(tmp_path, step_minutes, length, longest):
     profiles = Profiles(400 // length * length, step_minutes)
@@ -104,20 +104,20 @@ def test_a_dead_end_is_planned_with_one_window_before_it_and_then_with_a_day(tmp
     def step(span, states):
         if span.start + span.length == profiles.periods:
             tried.append((span.length, span.kept, states[0].devices["began"]))
-            if span.length < longest:
-                raise ems.InfeasibleError("Why.")
+            raise ems.InfeasibleError("Why.")
         (plan,) = counting(span, [0]).plans
         return Outcome([plan], [SimpleNamespace(devices={"began": span.start + span.kept})])
 
     loop = WindowLoop(windows, profiles, [SimpleNamespace(devices={"began": 0})])
-    (plan,) = loop.finish(Retreating(step, case, windows))
+    with pytest.raises(ems.InfeasibleError):
+        loop.finish(Retreating(step, case, windows))
     assert tried == [
         (periods, periods, profiles.periods - periods) for periods in sorted({length, 2 * length, longest})
     ]
-    assert plan.voltages.ravel().tolist() == list(range(profiles.periods))
 
 
-def test_a_second_dead_end_goes_back_to_where_the_joined_window_began(tmp_path):
+@pytest.mark.parametrize(("latest_start", "joined"), [(2, [(2, 4), (2, 6)]), (0, [(0, 6), (0, 8)])])
+def test_a_second_dead_end_goes_back_to_where_the_joined_window_began(tmp_path, latest_start, joined):
     profiles = Profiles(8, 60)
     case = replace(case_of(study_of(tmp_path, two_bus_circuit())), profiles=profiles)
     windows = Windows(8, 2, 2, replans=False)
@@ -125,14 +125,20 @@ def test_a_second_dead_end_goes_back_to_where_the_joined_window_began(tmp_path):
     solved = []
 
     def step(span, states):
-        if span.start > 2:
+        if span.start + span.length > 4 and span.start > latest_start:
             raise ems.InfeasibleError("Why.")
         solved.append((span.start, span.length))
         return Outcome(counting(span, [0]).plans, carried)
 
     (plan,) = WindowLoop(windows, profiles, carried).finish(Retreating(step, case, windows))
-    assert solved == [(0, 2), (2, 2), (2, 4), (2, 6)]
+    assert solved == [(0, 2), (2, 2), *joined]
     assert plan.voltages.ravel().tolist() == list(range(8))
+
+
+def test_windows_that_repeat_their_state_are_each_solved_on_their_own_profiles(tmp_path):
+    keys = {"loads": {"scale": "x"}, "horizon": {"window_hours": 1}}
+    result = study_of(tmp_path, two_bus_circuit(), {"x": [0.2, 0.4, 0.6, 0.8]}, **keys).solve(workers=1)
+    assert result.periods.grid_p_kw.tolist() == pytest.approx([20, 40, 60, 80], abs=1e-2)
 
 
 def test_windows_that_repeat_their_state_keep_their_own_planner(tmp_path):
