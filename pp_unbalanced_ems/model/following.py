@@ -20,7 +20,7 @@ _EXACT = 1e-9
 _EQUATIONS, _LIMITS, _POWERS, _TARGETS, _DECISIONS, _COST, _PLAN = range(7)  # what goes first
 _MOST_ROUNDS = 30  # of linearising the rules that are not linear
 _GROWING = 3.0  # a flow that grows counts so much more than one that shrinks, or a battery would burn energy
-_CARRIED = 1e-3  # the weight of a variable that joins periods: it is to follow, and not to hold the others back
+_FOLLOWING = 1e-3  # the weight of a variable that is no flow, such as an energy: it is not to hold the flows back
 
 
 class Follower:
@@ -151,7 +151,7 @@ class Follower:
         twin = self._twin
         powers = np.zeros(len(start))
         powers[self._setpoints] = 2 - np.arange(self._periods) / self._periods  # it leaves its setpoint late
-        others = np.where(twin.joins_periods(), _CARRIED, 1.0) * (powers == 0)
+        others = np.where(twin.flows(), 1.0, _FOLLOWING) * (powers == 0)
         rise = others * np.where(start >= 0, _GROWING, 1.0)
         fall = others * np.where(start <= 0, _GROWING, 1.0)
         moves = {_POWERS: Moves(powers, powers), _PLAN: Moves(rise, fall)}

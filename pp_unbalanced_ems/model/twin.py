@@ -77,15 +77,19 @@ class Twin:
         found = map(id, identify_variables(expression))
         return [self._column[key] for key in found if key in self._column]
 
-    def joins_periods(self) -> BoolArray:
-        """For each variable, whether any of its component's entries is in a later period's rule."""
+    def flows(self) -> BoolArray:
+        """The variables that share an equation with a power, and are not carried into later periods' rules."""
         joining = {
             id(self.variables[column].parent_component())
             for rule in self.rules
             for column in rule.columns
             if self.period[column] < rule.period
         }
-        return np.array([id(variable.parent_component()) in joining for variable in self.variables])
+        powers = {*self.totals.ravel().tolist(), *self.setpoints.ravel().tolist()}
+        is_flow = np.zeros(len(self.variables), dtype=bool)
+        for rule in self.rules:
+            is_flow[rule.columns] |= rule.constraint.equality and not powers.isdisjoint(rule.columns)
+        return is_flow & np.array([id(variable.parent_component()) not in joining for variable in self.variables])
 
     def load(self, point: RealArray) -> RealArray:
         """Gives the variables these values, without the rounding errors at their bounds."""

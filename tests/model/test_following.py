@@ -182,6 +182,33 @@ def test_a_single_equation_is_a_target_only_after_the_first_period(tmp_path, per
     assert power_of(result, "mine")[-1] == pytest.approx(20 if periods == 1 else 80, abs=1e-3)
 
 
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize(("most_kw", "level"), [(20, 60), (-10, 108)])
+def test_a_lossy_store_that_is_cut_back_burns_no_energy(tmp_path, sign, most_kw, level):
+    def rules(block, window, before):
+        block.level = pyo.Var(window.periods, bounds=(0, 200))
+        block.flows = pyo.Var(["in", "out"], bounds=sorted([0, sign * 50]))
+        charge_kw, discharge_kw = (sign * flow for flow in block.flows.values())
+        block.p_kw[0].setlb(-50)
+        block.rules.add(block.p_kw[0] == discharge_kw - charge_kw)
+        block.rules.add(block.level[0] == before + 0.8 * charge_kw - 2 * discharge_kw)
+        block.steering_cost.expr += 0.01 * (charge_kw + discharge_kw)
+
+    loop = loop_of(tmp_path, ruled(rules, p_max_kw="x"), 45, [most_kw])
+    loop.step()
+    assert loop.state["mine"]["level"] == pytest.approx(level, abs=1e-3)
+
+
+def test_emissions_above_a_line_follow_the_power_too(tmp_path):
+    def rules(block, window, _):
+        block.level = pyo.Var(window.periods, bounds=(0, 1000))
+        block.rules.add(block.level[0] >= 0.5 * block.p_kw[0])
+        block.co2_kg[0] += block.level[0]
+
+    result = loop_of(tmp_path, ruled(rules, p_max_kw="x"), 100, [20], objective={"emissions": 0.01}).run()
+    assert result.co2_kg == pytest.approx(10, abs=1e-3)
+
+
 def test_free_phases_keep_their_own_bounds(tmp_path):
     def rules(block, window, _):
         for k, most_kw in enumerate([window.series("x")[0], 30, 20]):
