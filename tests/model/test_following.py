@@ -209,6 +209,30 @@ def test_emissions_above_a_line_follow_the_power_too(tmp_path):
     assert result.co2_kg == pytest.approx(10, abs=1e-3)
 
 
+@pytest.mark.parametrize("window_hours", [None, 2])
+def test_single_rules_before_the_last_period_are_limits(tmp_path, window_hours):
+    def rules(block, window, level):
+        in_single_rules(block, window, level)
+        if window.start == 0:
+            block.floor = pyo.Constraint(expr=block.level[0] >= window.series("x")[0])
+            block.later = pyo.Constraint(expr=block.p_kw[1] <= 60 - window.series("x")[0] / 2)
+
+    result = loop_of(tmp_path, ruled(rules), 40, [90, 0], [0.4, 0.3], window_hours).run()
+    assert power_of(result, "mine")[0] == pytest.approx(10, abs=1e-3)
+
+
+def test_a_rating_that_shrinks_is_met_by_the_least_change_of_both_powers(tmp_path):
+    def rules(block, window, _):
+        block.q_kvar[0].unfix()
+        block.q_kvar[0].bounds = (0, 100)
+        block.rules.add(block.p_kw[0] ** 2 + block.q_kvar[0] ** 2 <= window.series("x")[0] ** 2)
+        block.cost[0] -= 0.25 * block.q_kvar[0]
+
+    result = loop_of(tmp_path, ruled(rules), 90, [30]).run()
+    powers = [*power_of(result, "mine"), *power_of(result, "mine", "q_kvar")]
+    assert powers == pytest.approx([30 / 2**0.5] * 2, abs=0.01)
+
+
 def test_free_phases_keep_their_own_bounds(tmp_path):
     def rules(block, window, _):
         for k, most_kw in enumerate([window.series("x")[0], 30, 20]):
