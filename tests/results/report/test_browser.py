@@ -20,7 +20,7 @@ def opened():
     def open_page(file, also_loads=()):
         page, problems, requests = context.new_page(), [], []
         page.on("console", lambda message: problems.append(message.text))
-        page.on("pageerror", problems.append)
+        page.on("pageerror", lambda error: problems.append(error))
         page.on("dialog", lambda dialog: (problems.append(dialog.message), dialog.dismiss()))
         page.on("request", lambda request: requests.append(request.url))
         page.goto(file.as_uri())
